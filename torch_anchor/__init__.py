@@ -1,0 +1,1 @@
+"""Anchored minimax optimizers for PyTorch."""
