@@ -1,0 +1,150 @@
+"""Projections and proximal maps for a parameter group's ``"constraint"`` option.
+
+A constraint is any callable ``constraint(tensor, step_size) -> tensor``. It returns the minimiser
+of ``step_size * h(x) + |x - tensor|^2 / 2`` for a convex h and leaves its argument alone. For a
+set, h is its indicator: the result is the nearest point and the step size plays no part. Each
+parameter of the group is treated by itself.
+"""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+__all__ = ["L1", "Ball", "Box", "Constraint", "NonNegative", "Simplex"]
+
+Constraint = Callable[[Tensor, float], Tensor]
+
+
+@dataclasses.dataclass
+class Box:
+    """Keeps every entry between ``low`` and ``high``.
+
+    A bound is a number, infinite for an open side, or a tensor that broadcasts to the parameter.
+    """
+
+    low: float | Tensor = -math.inf
+    high: float | Tensor = math.inf
+
+    def __post_init__(self) -> None:
+        self.low, self.high = _bound("low", self.low), _bound("high", self.high)
+        filled = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
+        if not torch.as_tensor(filled).all():
+            raise ValueError(
+                f"Box got low={self.low} and high={self.high}, which hold no point. "
+                "Give low <= high in every entry, and no NaN."
+            )
+
+    def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+        low, high = (b.to(tensor) if isinstance(b, Tensor) else b for b in (self.low, self.high))
+        return tensor.clamp(min=low).clamp_(max=high)
+
+
+@dataclasses.dataclass
+class NonNegative:
+    """Keeps every entry at or above zero, as multipliers of inequalities are."""
+
+    def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+        return tensor.clamp(min=0)
+
+
+@dataclasses.dataclass
+class Simplex:
+    """Keeps a vector, or each row along the last axis, non-negative with a sum of one."""
+
+    def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+        rows = torch.atleast_1d(tensor).to(torch.promote_types(tensor.dtype, torch.float32))
+        # The projection ignores a common shift; removing it keeps the sums below accurate.
+        rows = rows - rows.amax(-1, keepdim=True)
+        counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
+        excess = rows.sort(-1, descending=True).values.cumsum(-1) - 1
+        threshold = (excess / counts).amax(-1, keepdim=True)
+        return (rows - threshold).clamp_(min=0).to(tensor.dtype).reshape(tensor.shape)
+
+
+@dataclasses.dataclass
+class Ball:
+    """Keeps the Euclidean norm of the whole parameter at or below ``radius``."""
+
+    radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.radius = _size("Ball", "radius", self.radius)
+
+    def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+        wide = torch.promote_types(tensor.dtype, torch.float32)
+        norm = torch.linalg.vector_norm(tensor, dtype=wide)
+        return (tensor * torch.where(norm > self.radius, self.radius / norm, 1)).to(tensor.dtype)
+
+
+@dataclasses.dataclass
+class L1:
+    """Charges the parameter's owner ``weight`` times its L1 norm, which gives exact zeros.
+
+    Leave the penalty out of the loss: this applies it, by soft thresholding.
+    """
+
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.weight = _size("L1", "weight", self.weight)
+
+    def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+        return tensor.sgn() * (tensor.abs() - self.weight * step_size).clamp_(min=0)
+
+
+_BUILT_IN: dict[str, type] = {kind.__name__: kind for kind in (Box, NonNegative, Simplex, Ball, L1)}
+_CUSTOM = "custom"
+
+
+def describe(constraint: Constraint | None) -> tuple[Any, ...] | None:
+    """What a checkpoint holds for a constraint: values that load with ``weights_only=True``."""
+    if constraint is None:
+        return None
+    kind = type(constraint)
+    if kind in _BUILT_IN.values():
+        return (kind.__name__, *vars(constraint).values())
+    return (_CUSTOM, getattr(constraint, "__name__", kind.__name__))
+
+
+def restore(saved: tuple[Any, ...] | None, live: Constraint | None) -> Constraint | None:
+    """The constraint of a group after loading ``saved``, where the group now has ``live``.
+
+    The checkpoint wins, as for every option. It holds only the name of a user's own callable, so
+    the live group must bring that along.
+    """
+    if saved is None:
+        return None
+    name, *arguments = saved
+    if name in _BUILT_IN:
+        return _BUILT_IN[name](*arguments)
+    if name != _CUSTOM:
+        raise ValueError(
+            f"The checkpoint has the constraint {name!r}, and this version knows "
+            f"{', '.join(_BUILT_IN)}. Load it with the version of torch_anchor that saved it."
+        )
+    if live is None or type(live) in _BUILT_IN.values():
+        raise ValueError(
+            f"The checkpoint was saved with your own constraint {arguments[0]!r}, but the group "
+            f"has constraint={live!r}. Checkpoints hold no code: build the optimizer with the "
+            "same callable, then load."
+        )
+    return live
+
+
+def _bound(name: str, value: float | Tensor) -> float | Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"Box got {name}={value!r}. Give a number or a torch.Tensor.")
+    return float(value)
+
+
+def _size(owner: str, name: str, value: float) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{owner} got {name}={value!r}. Give a finite number, zero or more.")
+    return float(value)
