@@ -1,0 +1,256 @@
+"""The theorems of EAG, Popov and FEG, evaluated on a run."""
+
+import contextlib
+import math
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _schedule, _sequences
+from ._eag import EAG
+from ._feg import FEG
+from ._popov import AnchoredPopov
+from .problems import AdditiveNoise, Oracle, Problem
+
+_SHARED = ("nominal_lr", "lipschitz", "anchor", "anchor_gradient", "variant", "rho", "c0", "age")
+
+
+class Certificate:
+    """What the theory says about a run of ``opt`` on ``problem``, read between iterations.
+
+    Create it before the first step, with the problem or oracle that supplies the gradients. It
+    takes any optimizer, and changes nothing in the run::
+
+        certificate = Certificate(opt, game)
+        game.step(opt)
+        assert certificate.status == "proven" and certificate.norm_squared <= certificate.bound
+
+    `bound` and `lyapunov` evaluate the method's formulas even where their assumptions fail. Only
+    `status` says whether they are a promise, and `reason` why not.
+    """
+
+    def __init__(self, opt: torch.optim.Optimizer, problem: Problem) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"A certificate needs a Problem, got {type(problem).__name__}. For a plain "
+                "function, pass Problem(start, operator=function)."
+            )
+        trained = {param for group in opt.param_groups for param in group["params"]}
+        if not trained.issuperset(problem._weights()):
+            raise ValueError(
+                "The optimizer does not hold this problem's weights. Build it from "
+                "problem.param_groups(), and pass that same problem."
+            )
+        self._opt: Any = opt
+        self._problem = problem
+        self._start: Tensor | None = None  # z^0
+        self._look_ahead: Tensor | None = None  # Popov's ẑ^{k−1}
+        self._noise = 0.0  # the paper's sum(k − 1), with each squared error for its variance
+        self._rescaled = False
+        if self._has_theory():
+            # Weakly, so that the optimizer stops paying for a certificate that was dropped.
+            proxy = weakref.proxy(self)
+            hook = opt.register_step_pre_hook(lambda *_: proxy._observe())
+            weakref.finalize(self, hook.remove)
+
+    @property
+    def norm_squared(self) -> float:
+        """The exact ‖G(z^k)‖², or under constraints R²‖z^k − P(z^k − G(z^k)/R)‖²."""
+        problem, z = self._problem, self._point("at_iterate")
+        step = 1 / (problem.lipschitz or 1.0)
+        parts = zip(problem.split(z), problem.split(self._operator(z)), strict=True)
+        return sum(
+            _square(g if project is None else (p - project(p - step * g, step)) / step)
+            for (p, g), project in zip(parts, self._constraints(), strict=True)
+        )
+
+    @property
+    def bound(self) -> float | None:
+        """The bound on `norm_squared` (on its mean, under noise), or None if there is none."""
+        if not self._has_theory() or self._problem.solution is None:
+            return None
+        group, k = self._group, self._age()
+        start = self._origin()
+        if start is None or group["anchor"] == "descending":
+            return None
+        distance = _square(start - self._problem.solution)
+        if group.get("variant") == "C":
+            return 260 * distance / (8 * group["nominal_lr"] * (k + 1)) ** 2
+        final_step = self._opt._final_step(group)
+        # A fixed anchor obeys the moving anchor's theorem with c_k = 1/α_∞ throughout.
+        c0 = group["c0"] if group["anchor"] == "ascending" else 1 / final_step
+        if isinstance(self._opt, FEG):
+            return 4 * c0 * distance / (final_step * k**2) if k else math.inf
+        budget = (group["nominal_lr"] * group["lipschitz"] ** 2 + c0) * distance + self._noise
+        return 4 * budget / (final_step * (k + 1) * (k + 2))
+
+    @property
+    def lyapunov(self) -> float | None:
+        """V_k, or None if there is none. It never rises while `status` is "proven"."""
+        if not self._has_theory() or self._group.get("variant") == "C" or any(self._constraints()):
+            return None
+        opt, group, k = self._opt, self._group, self._age()
+        now, solution = opt.coefficients(group), self._problem.solution
+        z, anchor = self._point("at_iterate"), self._point("at_anchor")
+        g = self._operator(z)
+        if not isinstance(opt, AnchoredPopov) and group.get("anchor_gradient") != "fresh":
+            anchor += now.gamma * g  # the optimizer makes this move when it next gets G(z^k)
+
+        a, b = now.step_size * (k + 1) * (k + 2) / 2, k + 1
+        if isinstance(opt, FEG):
+            a, b = opt._final_step(group) * k**2 / 2 - k * group["rho"], k
+        value = a * _square(g) + b * float(g @ (z - anchor))
+        if isinstance(opt, AnchoredPopov) and k:
+            if self._look_ahead is None:
+                return None
+            value += a * group["lipschitz"] ** 2 * _square(z - self._look_ahead)
+        if group["anchor"] == "fixed":
+            return value
+        return None if solution is None else value + now.c * _square(solution - anchor)
+
+    @property
+    def status(self) -> str:
+        """One of "proven", "stated by the paper" (the stochastic theorem) and "none"."""
+        if self.reason:
+            return "none"
+        return "stated by the paper" if isinstance(self._problem, Oracle) else "proven"
+
+    @property
+    def reason(self) -> str | None:
+        """Why `status` is "none", or None if it is not."""
+        return self._method_objection() or self._game_objection() or self._noise_objection()
+
+    def scalars(self) -> dict[str, float]:
+        """The values by TensorBoard tag. The bound is left out where `status` is "none"."""
+        values = {
+            "norm_squared": self.norm_squared,
+            "lyapunov": self.lyapunov,
+            "bound": None if self.reason else self.bound,
+        }
+        if self._problem.solution is not None:
+            values["distance_squared"] = _square(self._point("at_iterate") - self._problem.solution)
+        return {f"certificate/{k}": v for k, v in values.items() if v not in (None, math.inf)}
+
+    def _method_objection(self) -> str | None:
+        opt, group = self._opt, self._group
+        if any(g.get("restart") or g.get("restarts") for g in opt.param_groups):
+            return "The theorems do not cover restarts."
+        if not self._has_theory():
+            return "The theorems are for EAG, AnchoredPopov and FEG with a fixed or moving anchor."
+        if any(g.get(name) != group.get(name) for g in opt.param_groups for name in _SHARED):
+            return "The groups have different settings."
+        if self._rescaled:
+            return "The learning rate has changed during the run."
+        if group["anchor"] == "descending":
+            return "The descending anchor has no proof."
+        if group["anchor"] == "ascending" and (
+            isinstance(opt, AnchoredPopov) or group.get("variant") == "C"
+        ):
+            return "This method has no published proof for a moving anchor."
+        if self._origin() is None:
+            return "The certificate did not see the start of this run."
+        smallest_c0 = 1 / (_sequences.C_LIMIT * opt._final_step(group))
+        return " ".join(_schedule.objections(group, opt.step_rule(group), smallest_c0)) or None
+
+    def _game_objection(self) -> str | None:
+        problem, group = self._problem, self._group
+        if problem.lipschitz is None or problem.rho is None:
+            return "The problem does not state both its lipschitz and its rho."
+        if group["lipschitz"] < problem.lipschitz * (1 - 1e-12):
+            return f"The optimizer assumes R = {group['lipschitz']}, below {problem.lipschitz}."
+        if group.get("rho", 0) > problem.rho:
+            return f"The optimizer assumes ρ = {group.get('rho', 0)}, above {problem.rho}."
+        if self._applied_constraints() != list(problem.constraints):
+            return "The optimizer's constraints are not those of the problem."
+        plain_feg = group.get("rho") == 0 and group["anchor"] == "fixed"
+        if any(problem.constraints) and not plain_feg:
+            return "Under constraints the bound is for FEG with a fixed anchor and rho=0."
+        return None
+
+    def _noise_objection(self) -> str | None:
+        oracle, group = self._problem, self._group
+        if not isinstance(oracle, Oracle):
+            return None
+        if group.get("variant") != "V":
+            return "The stochastic theorem is for EAG-V."
+        if group["anchor"] == "ascending" and group["anchor_gradient"] != "fresh":
+            return "The stochastic theorem needs anchor_gradient='fresh'."
+        if self._start is None and group["age"]:
+            return "The certificate did not see all of this run's noise."
+        fades = isinstance(oracle, AdditiveNoise) and oracle.decay >= 4
+        if not fades and oracle.condition_number > group["condition_number"]:
+            return (
+                f"The oracle has K_G = {oracle.condition_number}, above the optimizer's "
+                f"condition_number={group['condition_number']}."
+            )
+        return None
+
+    def _observe(self) -> None:
+        """Note, before a step, what cannot be recovered from the state afterwards."""
+        opt, problem, group = self._opt, self._problem, self._group
+        if not self._has_theory():
+            return
+        if opt.iteration == opt.phase == 0:
+            self._start, self._noise, self._rescaled = problem.point(), 0.0, False
+        self._rescaled |= any(float(g["lr"]) != g["nominal_lr"] for g in opt.param_groups)
+        if isinstance(opt, AnchoredPopov) and opt.phases()[opt.phase] != opt.move_anchor:
+            self._look_ahead = problem.point()
+        if isinstance(problem, Oracle) and isinstance(opt, EAG) and opt.phase < 2:
+            self._noise += self._noise_term()
+
+    def _noise_term(self) -> float:
+        """2A_kα_kR‖Ĝ − G‖², over 1 − β_k at the half point."""
+        problem, group, k = self._problem, self._group, self._group["age"]
+        estimates = [weight.grad for weight in problem._weights()]
+        if any(estimate is None for estimate in estimates):
+            return 0.0
+        error = torch.cat([e.flatten() for e in estimates]) - self._operator(problem.point())
+        now = self._opt.coefficients(group)
+        weight = now.step_size**2 * (k + 1) * (k + 2) * group["lipschitz"]
+        return weight * _square(error) / (1 - now.beta * self._opt.phase)
+
+    @property
+    def _group(self) -> dict[str, Any]:
+        return self._opt.param_groups[0]
+
+    def _has_theory(self) -> bool:
+        return (
+            type(self._opt) in (EAG, AnchoredPopov, FEG)
+            and self._group["anchor"] not in ("none", "average")
+            and self._group["restart"] != "adaptive"
+        )
+
+    def _age(self) -> int:
+        if self._opt.phase:
+            raise RuntimeError(
+                f"The optimizer is in phase {self._opt.phase}, and the theorems speak of whole "
+                "iterations. Read the certificate when opt.phase is 0, as after problem.step(opt)."
+            )
+        return self._group["age"]
+
+    def _origin(self) -> Tensor | None:
+        """z^0, which an anchor that has not moved also remembers across a checkpoint."""
+        if self._group["anchor"] == "fixed" or self._group["age"] == 0:
+            return self._point("at_anchor")
+        return self._start
+
+    def _point(self, view: str) -> Tensor:
+        with getattr(self._opt, view, contextlib.nullcontext)():
+            return self._problem.point()
+
+    def _operator(self, z: Tensor) -> Tensor:
+        return self._problem.operator(z).detach()
+
+    def _applied_constraints(self) -> list[Any]:
+        applied = {p: g.get("constraint") for g in self._opt.param_groups for p in g["params"]}
+        return [applied[weight] for weight in self._problem._weights()]
+
+    def _constraints(self) -> list[Any]:
+        pairs = zip(self._applied_constraints(), self._problem.constraints, strict=True)
+        return [applied or stated for applied, stated in pairs]
+
+
+def _square(vector: Tensor) -> float:
+    return float(vector.square().sum())
