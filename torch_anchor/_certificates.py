@@ -189,7 +189,7 @@ class Certificate:
 
     def _observe(self) -> None:
         """Note, before a step, what cannot be recovered from the state afterwards."""
-        opt, problem, group = self._opt, self._problem, self._group
+        opt, problem = self._opt, self._problem
         if not self._has_theory():
             return
         if opt.iteration == opt.phase == 0:
