@@ -1,0 +1,124 @@
+"""What each option may be. Checked for every group, when it is added and when it is loaded."""
+
+import difflib
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
+
+from torch import Tensor
+
+Group = dict[str, Any]
+
+ANCHORS = ("fixed", "ascending", "descending", "average", "none")
+ANCHOR_SIGN = {"ascending": 1.0, "descending": -1.0}
+
+
+class TheoryWarning(UserWarning):
+    """A setting runs, but lies outside the range in which the method is proven to converge."""
+
+
+def _number(test: Callable[[float], bool]) -> Callable[[Any], bool]:
+    def accepts(value: Any) -> bool:
+        if isinstance(value, Tensor) and value.numel() == 1:
+            value = value.item()
+        return isinstance(value, float | int) and not isinstance(value, bool) and test(value)
+
+    return accepts
+
+
+def _one_of(*allowed: Any) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, str | bool | None) and value in allowed
+
+
+_positive = _number(lambda x: 0 < x < math.inf)
+_fraction = _number(lambda x: 0 <= x < 1)
+_unit = _number(lambda x: 0 <= x <= 1)
+_NON_NEGATIVE = (_number(lambda x: 0 <= x < math.inf), "a finite number, zero or more")
+_POSITIVE_OR_NONE = (lambda x: x is None or _positive(x), "a finite number above zero, or None")
+_FLAG = (lambda x: isinstance(x, int) and x in (0, 1), "True or False")
+_HINT = (_one_of(None, False, True), "True, False or None")
+_UNSUPPORTED = (_one_of(False), "False (torch.optim.Adam has this mode, and this class does not)")
+
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "lr": _NON_NEGATIVE,
+    "lipschitz": _POSITIVE_OR_NONE,
+    "anchor": (_one_of(*ANCHORS), f"one of {', '.join(map(repr, ANCHORS))}"),
+    "anchor_gradient": (
+        lambda x: _one_of("reuse", "fresh")(x) or _unit(x),
+        "'reuse' or 'fresh' (on AnchoredPopov also a number from 0 to 1)",
+    ),
+    "c0": _POSITIVE_OR_NONE,
+    "condition_number": (_number(lambda x: 1 <= x < math.inf), "a finite number, 1 or more"),
+    "pull": (_fraction, "a number from 0 up to, but not including, 1"),
+    "average_rate": (_unit, "a number from 0 to 1"),
+    "restart": (
+        lambda x: _one_of(None, "adaptive")(x) or (type(x) is int and x > 0),
+        "None, 'adaptive' or a whole number of iterations above zero",
+    ),
+    "constraint": (
+        lambda x: x is None or (callable(x) and not isinstance(x, type)),
+        "None, a constraint such as Simplex(), or a function (tensor, step_size) -> tensor",
+    ),
+    "maximize": _FLAG,
+    "variant": (_one_of("V", "C"), "'V' (a decaying step) or 'C' (a constant one)"),
+    "rho": (_number(math.isfinite), "a finite number"),
+    "betas": (
+        lambda x: isinstance(x, tuple) and len(x) == 2 and all(map(_fraction, x)),
+        "two numbers from 0 up to, but not including, 1",
+    ),
+    "eps": _NON_NEGATIVE,
+    "weight_decay": _NON_NEGATIVE,
+    "amsgrad": _FLAG,
+    "decoupled_weight_decay": _FLAG,
+    "foreach": _HINT,
+    "fused": _HINT,
+    "capturable": _UNSUPPORTED,
+    "differentiable": _UNSUPPORTED,
+}
+_FOREIGN = ("learning_rate", "step_size", "momentum", "nesterov")
+
+
+def plain(value: Any) -> Any:
+    """The value in built-in types: a checkpoint with NumPy scalars is not weights-only."""
+    if isinstance(value, list | tuple):
+        return tuple(map(plain, value))
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
+
+
+def check_values(owner: str, group: Group, names: Iterable[str]) -> None:
+    """Refuse a value that is not allowed for one of the named options."""
+    for name in names:
+        if name in _RULES and not _RULES[name][0](group[name]):
+            raise ValueError(f"{owner} got {name}={group[name]!r}. Set it to {_RULES[name][1]}.")
+
+
+def check_keys(owner: str, keys: set[str], known: Collection[str]) -> None:
+    """Refuse a key that was meant as an option. Other keys are the user's notes, as in torch."""
+    for key in keys - {"params", *known}:
+        near = [name for name in known if abs(len(name) - len(str(key))) <= 2]
+        if key in _RULES or key in _FOREIGN or difflib.get_close_matches(str(key), near, 1, 0.78):
+            raise ValueError(unknown_option(owner, key, known))
+
+
+def unknown_option(owner: str, name: str, known: Collection[str]) -> str:
+    """The message for an option that does not exist."""
+    guess = difflib.get_close_matches(name, list(known), 1)
+    advice = f"Did you mean {guess[0]!r}?" if guess else "Remove it."
+    return f"{owner} has no option {name!r}. {advice} The options are {', '.join(known)}."
+
+
+def caller_level() -> int:
+    """The ``stacklevel`` that makes a warning point at the first line outside torch and us."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", __package__):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def arguments(scope: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, from its ``locals()``."""
+    return {name: value for name, value in scope.items() if name not in ("self", "__class__")}

@@ -1,0 +1,103 @@
+"""Popov's method with an anchor."""
+
+import math
+from collections.abc import Sequence
+
+from torch.optim.optimizer import ParamsT
+
+from ._base import AnchoredOptimizer, Phase
+from ._options import Group, arguments
+from ._sequences import StepRule
+from ._vectors import Vectors
+
+
+class AnchoredPopov(AnchoredOptimizer):
+    """Anchored Popov (Tran-Dinh and Luo), with the moving anchor of Alcala, Chow and Sunkula.
+
+    For monotone, R-Lipschitz games at half the cost of `EAG`: the look-ahead reuses the last
+    gradient. With β_k = 1/(k+2) and ẑ^{−1} = z^0::
+
+        w       = z^k + β_k (z̄^k − z^k)
+        ẑ^k     = w − η_k G(ẑ^{k−1})
+        z^{k+1} = w − η_k G(ẑ^k)
+        z̄^{k+1} = z̄^k ± γ_{k+1} G((1 − t) ẑ^k + t z^{k+1})
+
+    One gradient an iteration and one more at each start, and two buffers. The weights rest at
+    ẑ^k: read z^k with `at_iterate`. The moving anchors have no proof.
+
+    The arguments are those of `EAG`, where ``lipschitz`` implies η_0 = 1/(2√3 R), and:
+
+    Args:
+        anchor_gradient: ``"reuse"`` (t = 0, the paper's version 2), ``"fresh"`` (t = 1, version 1)
+            or t itself. Any t above zero costs a second gradient, and any between a third buffer.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        lipschitz: float | None = None,
+        *,
+        anchor: str = "fixed",
+        anchor_gradient: str | float = "reuse",
+        c0: float | None = None,
+        condition_number: float = 1.0,
+        restart: int | str | None = None,
+        maximize: bool = False,
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
+    def step_rule(self, group: Group) -> StepRule:
+        best = 1 / (2 * math.sqrt(3))
+        return StepRule(best=best, proven=1 / 2 if group["anchor"] == "none" else best, decay=2.0)
+
+    def buffers(self, group: Group) -> tuple[str, ...]:
+        return super().buffers(group) + (("detour",) if 0 < _mix(group) < 1 else ())
+
+    def phases(self) -> Sequence[Phase]:
+        first = all(group["age"] == 0 for group in self.param_groups)
+        fresh = any(_mix(group) > 0 for group in self.param_groups)
+        rest = (self.correct, self.move_anchor) if fresh else (self.advance,)
+        return (self.prime, *rest) if first else rest
+
+    def prime(self, v: Vectors, group: Group) -> None:
+        """From z^0 to ẑ^0."""
+        v.weights.add_(v.lead.copy_(v.grad, -self.coefficients(group).step_size))
+
+    def correct(self, v: Vectors, group: Group) -> None:
+        """From ẑ^k to z^{k+1}, or to the point on the way where the anchor wants its gradient."""
+        now, ahead = self.coefficients(group), self.coefficients(group, ahead=True)
+        t = _mix(group)
+        if 0 < t < 1:
+            v.detour.copy_(v.lead, 1 - t).add_(v.grad, (1 - t) * now.step_size)
+        v.weights.add_(v.lead, -1).add_(v.grad, -now.step_size)
+        v.anchor.lerp_(v.weights, now.averaging)
+        v.lead.copy_(v.grad, -ahead.step_size)
+        if t == 0:
+            v.anchor.add_(v.grad, ahead.gamma)
+        elif t < 1:
+            v.weights.add_(v.detour)
+
+    def move_anchor(self, v: Vectors, group: Group) -> None:
+        """From there to ẑ^{k+1}."""
+        ahead = self.coefficients(group, ahead=True)
+        if _mix(group) > 0:
+            v.anchor.add_(v.grad, ahead.gamma)
+        if 0 < _mix(group) < 1:
+            v.weights.add_(v.detour, -1)
+        v.weights.lerp_(v.anchor, ahead.beta).add_(v.lead)
+
+    def advance(self, v: Vectors, group: Group) -> None:
+        """From ẑ^k to ẑ^{k+1}, on one gradient."""
+        self.correct(v, group)
+        self.move_anchor(v, group)
+
+    def to_iterate(self, v: Vectors, group: Group) -> None:
+        if self.phases()[group["phase"]] != self.move_anchor:
+            self._undo_look_ahead(v, self.coefficients(group).beta)
+        elif 0 < _mix(group) < 1:
+            v.weights.add_(v.detour, -1)
+
+
+def _mix(group: Group) -> float:
+    return {"reuse": 0.0, "fresh": 1.0}.get(group["anchor_gradient"], group["anchor_gradient"])

@@ -1,0 +1,98 @@
+"""From a group's options and counters to the scalars of its iteration."""
+
+import math
+
+from . import _sequences
+from ._options import ANCHOR_SIGN, Group
+from ._sequences import Coefficients, StepRule
+
+
+def complete(group: Group, rule: StepRule) -> None:
+    """Let ``lr`` and ``lipschitz`` imply each other, and remember the step before any scheduler."""
+    if "lipschitz" in group:
+        if not group["lr"] and not (group["lr"] is None and group["lipschitz"]):
+            raise ValueError(
+                f"{group['method']} got lr={group['lr']} and lipschitz={group['lipschitz']}. Give "
+                "the Lipschitz constant R of the operator, or a first step size above zero. For a "
+                "warm-up from zero, use a scheduler."
+            )
+        ratio = rule.best / math.sqrt(group["condition_number"])
+        if group["lr"] is None:
+            group["lr"] = ratio / group["lipschitz"]
+        elif group["lipschitz"] is None:
+            group["lipschitz"] = ratio / float(group["lr"])
+    group["nominal_lr"] = float(group["lr"]) or 1.0
+    if _scaled_step(group, rule) >= _sequences.LARGEST_DECAYING_STEP:
+        limit = _sequences.LARGEST_DECAYING_STEP / (rule.decay * group["lipschitz"])
+        raise ValueError(
+            f"{group['method']} got lr={group['lr']} with lipschitz={group['lipschitz']}. From "
+            f"lr={limit:.4g} on, its recurrence makes the next step size zero or negative. Lower "
+            "lr, or leave it out."
+        )
+
+
+def final_step(group: Group, rule: StepRule) -> float:
+    """α_∞, the limit of the step size under the method's own decay."""
+    return group["nominal_lr"] * _sequences.step_limit(_scaled_step(group, rule))
+
+
+def objections(group: Group, rule: StepRule, smallest_c0: float) -> list[str]:
+    """The ways in which the group's settings leave the proven range."""
+    if "lipschitz" not in group:
+        return []
+    found = []
+    largest = rule.proven / (group["lipschitz"] * math.sqrt(group["condition_number"]))
+    if group["nominal_lr"] > largest * (1 + 1e-12):
+        found.append(
+            f"{group['method']} got lr={group['nominal_lr']:.4g}, and is proven to converge for "
+            f"0 < lr < {largest:.4g} at lipschitz={group['lipschitz']:.4g}. "
+            "Lower lr, or leave it out."
+        )
+    if group["anchor"] in ANCHOR_SIGN and group["c0"] < smallest_c0:
+        found.append(
+            f"{group['method']} got c0={group['c0']:.4g}, and the moving anchor's bound is proven "
+            f"for c0 >= {smallest_c0:.4g}. Raise c0, or leave it out."
+        )
+    return found
+
+
+def pull(group: Group, rule: StepRule, k: int) -> float:
+    """β_k for the group's anchor."""
+    if group["anchor"] == "none":
+        return 0.0
+    if group["anchor"] == "average" and "pull" in group:
+        return group["pull"]
+    return _sequences.beta(k, rule.offset)
+
+
+def coefficients(group: Group, rule: StepRule) -> Coefficients:
+    """The scalars of the group's current iteration."""
+    k, lr, c = group["age"], float(group["lr"]), group["c0"] * group["c_decay"]
+    gamma = averaging = 0.0
+    if group["anchor"] in ANCHOR_SIGN:
+        # γ is a step size too, so it follows the scheduler: at lr = 0 the anchor stands still.
+        scale = ANCHOR_SIGN[group["anchor"]] * lr / group["nominal_lr"]
+        gamma = scale * _sequences.gamma(k, rule.offset, c, group["condition_number"])
+    elif group["anchor"] == "average" and "average_rate" in group:
+        # A network keeps travelling, so its average has to follow and cannot be a long one.
+        averaging = max(group["average_rate"], _sequences.averaging(k, 4))
+    elif group["anchor"] == "average":
+        averaging = _sequences.averaging(k, 1.5)
+    return Coefficients(lr * group["decay"], pull(group, rule, k), gamma, c, averaging)
+
+
+def advanced(group: Group, rule: StepRule) -> Group:
+    """The counters one iteration later."""
+    k, decay = group["age"], group["decay"]
+    return {
+        "age": k + 1,
+        "decay": decay * _sequences.step_factor(_scaled_step(group, rule) * decay, k),
+        "c_decay": group["c_decay"] * _sequences.c_factor(k),
+    }
+
+
+def _scaled_step(group: Group, rule: StepRule) -> float:
+    """α_0·R of the decay's recurrence. Zero where the step is constant."""
+    if not rule.decay or group["anchor"] == "none":
+        return 0.0
+    return rule.decay * group["nominal_lr"] * group["lipschitz"]

@@ -1,0 +1,126 @@
+"""Tensors that are spread over processes: the local part, and sums over all parts."""
+
+import inspect
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a DTensor, as under FSDP2. Asking does not import their slow module."""
+    return hasattr(type(tensor), "to_local")
+
+
+def local(tensor: Any) -> Tensor:
+    """This process's entries of a tensor, as real numbers and without a copy."""
+    if is_sharded(tensor):
+        tensor = tensor.to_local()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def gradient(param: Any) -> Tensor:
+    """``param.grad``, spread over the processes as the parameter is."""
+    if is_sharded(param) and param.grad.placements != param.placements:
+        return param.grad.redistribute(placements=param.placements)
+    return param.grad
+
+
+def spread_like(whole: Tensor, param: Any) -> Tensor:
+    """A tensor that every process holds, cut up as ``param`` is."""
+    if is_sharded(whole) or not is_sharded(param):
+        return whole
+    from torch.distributed.tensor import DTensor
+
+    replicated = DTensor.from_local(whole, param.device_mesh, run_check=False)
+    return replicated.redistribute(placements=param.placements)
+
+
+def map_whole(function: Callable[[Tensor], Tensor], part: Tensor, param: Any) -> Tensor:
+    """Apply ``function`` to the whole tensor of which ``part`` is the `local` view."""
+    whole = torch.view_as_complex(part) if param.is_complex() else part
+    if is_sharded(param):
+        from torch.distributed.tensor import DTensor
+
+        layout = {"shape": param.shape, "stride": param.stride()}
+        whole = DTensor.from_local(whole, param.device_mesh, param.placements, **layout)
+        whole = whole.full_tensor()
+    return local(spread_like(function(whole), param))
+
+
+def constructing_zero() -> Any:
+    """The ZeroRedundancyOptimizer whose constructor is running, if any.
+
+    ZeRO does not tell the optimizer that it builds that it holds only some of the parameters, and
+    its ranks would then decide on restarts from different norms. The call stack is the only sign.
+    """
+    zero = getattr(sys.modules.get("torch.distributed.optim"), "ZeroRedundancyOptimizer", None)
+    frame = inspect.currentframe() if zero else None
+    while zero and frame:
+        if frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), zero):
+            return frame.f_locals["self"]
+        frame = frame.f_back
+    return None
+
+
+def unwrap(optimizer: Any) -> Any:
+    """The optimizer inside the wrappers of Lightning and Accelerate."""
+    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product of two `local` tensors, accumulated in at least single precision."""
+    dtype = torch.promote_types(torch.promote_types(a.dtype, b.dtype), torch.float32)
+    return torch.dot(a.reshape(-1).to(dtype), b.reshape(-1).to(dtype))
+
+
+def total(
+    rows: Sequence[tuple[Any, Sequence[Tensor]]], width: int, zero: Any = None
+) -> list[float]:
+    """Sum ``width`` local scalars per parameter over the parameters and over their shards.
+
+    Every rank must call this, and every rank gets the same numbers.
+    """
+    layouts: dict[Any, list[Tensor]] = defaultdict(list)
+    for param, values in rows:
+        spread = (param.device_mesh, param.placements) if is_sharded(param) else (None, ())
+        layouts[(param.device, *spread)].extend(values)
+    sums = [0.0] * width
+    for (_, mesh, placements), values in layouts.items():
+        part = torch.stack(values).view(-1, width).sum(0)
+        for axis, placement in enumerate(placements):
+            if not placement.is_replicate():
+                dist.all_reduce(part, group=mesh.get_group(axis))
+        sums = [a + b for a, b in zip(sums, part.tolist(), strict=True)]
+    if zero is None:
+        return sums
+    shared = torch.tensor(sums, dtype=torch.float64, device=zero.join_device)
+    dist.all_reduce(shared, group=zero.process_group)
+    return shared.tolist()
+
+
+def gradient_norm_squared(params: Sequence[Tensor], zero: Any = None) -> float:
+    """The squared norm of all gradients that exist, the same on every rank."""
+    grads = [(param, _entries(param)) for param in params if param.grad is not None]
+    return total([(param, [dot(grad, grad)]) for param, grad in grads], 1, zero)[0]
+
+
+def gradients_are_finite(params: Sequence[Tensor]) -> bool:
+    """Whether no gradient holds an infinity or a NaN, the same on every rank."""
+    if math.isfinite(gradient_norm_squared(params)):
+        return True
+    # The squares of finite entries can overflow too.
+    rows = [(p, [(~_entries(p).isfinite()).sum()]) for p in params if p.grad is not None]
+    return total(rows, 1) == [0]
+
+
+def _entries(param: Tensor) -> Tensor:
+    grad = gradient(param)
+    return local(grad.coalesce().values() if grad.is_sparse else grad)

@@ -1,0 +1,97 @@
+"""How FEG finds its own step: the scalar half of the rule, in plain Python.
+
+F is the residual: G, plus what the constraints push back with. A trial goes from the iterate z
+through a half point to z⁺, with the step τ, the extra stride η (the 2ρ of FEG), and the pull
+β = (τ + η)/(T + τ + η). The clock T is the sum of the strides since the last restart, or more.
+"""
+
+import math
+from typing import NamedTuple
+
+_PROBE = 0.01  # the very first move, as a share of the size of the weights
+_SAFETY = 0.9
+_GROWTH, _FIRST_GROWTH = 2.0, 100.0
+_LEAST_CUT, _MOST_CUT = 0.7, 0.1
+_FLAT = 1e-3
+_SMALLEST, _LARGEST = 1e-30, 1e30  # a step and its inverse must fit in single precision
+
+
+class Products(NamedTuple):
+    """The inner products that judge a trial."""
+
+    residual: float
+    """‖F⁺‖²"""
+    progress: float
+    """⟨F⁺, z̄ − z⁺⟩"""
+    correction: float
+    """‖z⁺ − half‖²"""
+    response: float
+    """‖G(z⁺) − G(half)‖²"""
+    alignment: float
+    """⟨F⁺ − F, z⁺ − z⟩"""
+    change: float
+    """‖F⁺ − F‖²"""
+
+
+class Search(NamedTuple):
+    """The scalars of the next trial, and the verdict on the last."""
+
+    step: float = 0.0
+    extra: float = 0.0
+    clock: float = 0.0
+    growth: float = _FIRST_GROWTH
+    accepted: bool = True
+    residual: float = math.inf
+    """‖F⁺‖, accepted or not."""
+    reach: float = 0.0
+    """⟨F, z̄ − z⟩/‖F‖ at the iterate. A monotone game has no solution nearer to z̄ than this."""
+
+    @property
+    def stride(self) -> float:
+        return self.step + self.extra
+
+    @property
+    def beta(self) -> float:
+        return self.stride / (self.clock + self.stride) if self.clock else 1.0
+
+
+def begin(old: Search, residual: float, size: float) -> Search:
+    """The first trial from weights of norm ``size``. A step that is known already is kept."""
+    if old.step:
+        return Search(old.step, growth=old.growth, residual=residual)
+    return Search(_bounded(_PROBE * max(1.0, size) / (residual or 1.0)), residual=residual)
+
+
+def judge(old: Search, p: Products) -> Search:
+    """Accept or reject the trial, and choose the scalars of the next."""
+    if not all(map(math.isfinite, p)):
+        return _rejected(old, 0.0, math.nan)
+    if p.residual == 0:
+        return Search(old.step, growth=old.growth, residual=0.0)
+    residual = math.sqrt(p.residual)
+    # 1/R between the two points of the trial.
+    limit = math.sqrt(p.correction / p.response) if p.response else math.inf
+    # FEG's proof keeps T‖F‖² <= 2⟨F, z̄ − z⟩. This is the largest T for which that holds.
+    earned = 2 * p.progress / p.residual
+    cautious = old.step <= limit and old.extra <= 0
+    if not (cautious or earned >= old.clock / 2):
+        return _rejected(old, _SAFETY * limit, residual)
+
+    step = _bounded(max(min(_SAFETY * limit, old.growth * old.step), _MOST_CUT**2 * old.step))
+    if p.change <= _FLAT**2 * p.residual:  # F did not notice the move, so try a longer one
+        extra = min(_GROWTH * old.stride, _LARGEST)
+    else:
+        rho = p.alignment / p.change
+        extra = min(1.5 * rho, _LARGEST) if rho > 0 else max(2 * rho, -_SAFETY * step)
+    clock = max(old.clock, earned)
+    return Search(step, extra, clock, _GROWTH, True, residual, p.progress / residual)
+
+
+def _rejected(old: Search, suggestion: float, residual: float) -> Search:
+    step = _bounded(max(min(suggestion, _LEAST_CUT * old.step), _MOST_CUT * old.step))
+    extra = max(min(old.extra, 0.0), -_SAFETY * step)
+    return old._replace(step=step, extra=extra, accepted=False, residual=residual)
+
+
+def _bounded(step: float) -> float:
+    return min(max(step, _SMALLEST), _LARGEST)

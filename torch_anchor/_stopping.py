@@ -1,0 +1,84 @@
+"""When `solve` stops, and what it says."""
+
+import math
+
+from ._step_search import Search
+
+_PROGRESS = 0.99  # a residual counts as progress below this share of the last one that did
+_PATIENCE = 2000  # evaluations without progress, and at least three times those before them
+_MOST_FAULTS = 12  # trials that are not finite, without progress between them
+_HUGE = 1e8
+
+
+class Referee:
+    """Follows the verdicts of the step search. ``status`` is None while the run should go on."""
+
+    def __init__(self, tolerance: float, budget: float, size: float) -> None:
+        self.status: str | None = None
+        self.message = ""
+        self.evaluations, self.best = 0, math.inf
+        self.history: list[tuple[int, float]] = []
+        self._tolerance, self._budget = tolerance, budget
+        self._scale, self._faults = max(1.0, size), 0
+
+    def watch(self, search: Search) -> bool:
+        """Take in one verdict. Return whether its point is the best so far."""
+        self._faults += not math.isfinite(search.residual)
+        is_best = search.accepted and search.residual < self.best
+        if is_best:
+            self.best = search.residual
+            if not self.history or self.best <= max(_PROGRESS * self.history[-1][1], self._tolerance):
+                self.history.append((self.evaluations, self.best))
+                self._scale, self._faults = max(self._scale, search.reach), 0
+        last_progress = self.history[-1][0] if self.history else 0
+
+        if self.best <= self._tolerance:
+            self._stop("converged", "Converged")
+        elif self._faults >= _MOST_FAULTS:
+            self._stop(
+                "not_finite",
+                "G keeps giving NaN or infinity",
+                "If it is defined on a part of the space only, add a constraint that says which.",
+            )
+        elif search.accepted and self.history and search.residual > _HUGE * self.history[0][1]:
+            self._stop(
+                "diverged",
+                "The run diverged",
+                "The game is far from monotone. Check the signs: G is the gradient for a player "
+                "that minimises, and minus the gradient for one that maximises.",
+            )
+        elif search.reach > _HUGE * self._scale:
+            self._stop(
+                "no_solution",
+                "The game seems to have no solution",
+                f"If it is monotone, it has none within a distance of {search.reach:.0e}. Look for "
+                "a player that can gain without bound, or constraints that contradict each other.",
+            )
+        elif self.evaluations - last_progress > max(_PATIENCE, 3 * last_progress):
+            self._stop(
+                "stalled",
+                "The residual stopped falling",
+                "The tolerance may be below the rounding error (use float64), the gradients may be "
+                "noisy (use AnchoredPopov with anchor='average'), or the game may have no solution "
+                "or not be monotone.",
+            )
+        return is_best
+
+    def check_budget(self) -> None:
+        """Stop a run that has no evaluation left."""
+        if self.status is None and self.evaluations + 1 > self._budget:
+            self._stop(
+                "max_evaluations",
+                "The budget ran out",
+                "Raise max_evaluations, or solve again from this point.",
+            )
+
+    def fail_at_start(self) -> None:
+        """Stop a run whose first gradient is of no use."""
+        self._stop("not_finite", "G is NaN or infinite at the start", "Start where it is defined.")
+
+    def _stop(self, status: str, what: str, advice: str = "") -> None:
+        self.status = status
+        self.message = (
+            f"{what}: residual {self.best:.2e} after {self.evaluations:,} evaluations. {advice}"
+        ).rstrip()
