@@ -12,6 +12,7 @@ from ._options import TheoryWarning
 from ._popov import AnchoredPopov
 from ._saddle import SaddleOperator
 from ._sequences import Coefficients, StepRule
+from ._solve import SolveResult, solve
 from ._vectors import Vector, Vectors
 from .constraints import L1, Ball, Box, NonNegative, Simplex
 
@@ -31,6 +32,7 @@ __all__ = [
     "NonNegative",
     "SaddleOperator",
     "Simplex",
+    "SolveResult",
     "StepRule",
     "TheoryWarning",
     "Vector",
@@ -38,4 +40,5 @@ __all__ = [
     "constraints",
     "frozen_statistics",
     "problems",
+    "solve",
 ]

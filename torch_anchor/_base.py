@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -59,7 +58,8 @@ class AnchoredOptimizer(torch.optim.Optimizer):
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         """The names of the tensors that are kept for each parameter."""
-        return ("lead",) if group["anchor"] == "none" else ("anchor", "lead")
+        names = ("lead",) if group["anchor"] == "none" else ("anchor", "lead")
+        return (*names, "normal") if group.get("constraint") else names
 
     def step_rule(self, group: Group) -> StepRule:
         """The method's best and largest step, its decay, and its β."""
@@ -69,10 +69,17 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         """Take the weights to the iterate. By default they look ahead in phase 1 alone."""
         if group["phase"] == 1:
             self._undo_look_ahead(v, self.coefficients(group).beta)
+            v.weights.project_(group.get("constraint"), 0.0)  # rounding may have left the set
 
     def _check(self, group: Group) -> None:
         """Refuse a complete group whose options are not allowed."""
         _options.check_values(group["method"], group, self.defaults)
+        if group.get("constraint") and group["anchor"] in _options.ANCHOR_SIGN:
+            raise ValueError(
+                f"{group['method']} got a constraint with anchor={group['anchor']!r}. That anchor "
+                "moves along G, which need not vanish at a constrained solution. Use "
+                "anchor='fixed', 'average' or 'none'."
+            )
 
     def _complete(self, group: Group) -> None:
         """Fill in the options that follow from others."""
@@ -92,15 +99,13 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         adaptive = [group for group in self.param_groups if group["restart"] == "adaptive"]
         if not adaptive or self.phase != 0:
             return
-        params = [param for group in self.param_groups for param in group["params"]]
-        residual = math.sqrt(_shards.gradient_norm_squared(params, self._zero))
+        residual = _restarts.residual(self.param_groups, self.state, self._zero)
         due = _restarts.is_due(adaptive[0], residual)
         for group in adaptive:
             if due:
                 self._forget(group)
             if group["age"] == 0:
                 group["first_residual"] = residual
-            group["last_residual"] = residual
 
     # What a user calls.
 
@@ -320,6 +325,19 @@ class AnchoredOptimizer(torch.optim.Optimizer):
             v.weights.copy_(v.anchor)
         else:
             v.weights.add_(v.lead, -1).lerp_(v.anchor, -beta / (1 - beta))
+
+    def _project(self, v: Vectors, group: Group, step_size: float, ahead: bool = False) -> None:
+        """Apply the group's constraint, if any, after a move of the weights by ``step_size``.
+
+        Leaves its push n = (before − after)/step_size in ``normal``, undivided for a step of zero.
+        With ``ahead`` the lead is corrected, so that it still points back to w.
+        """
+        if group["constraint"]:
+            v.normal.copy_(v.weights)
+            v.normal.add_(v.weights.project_(group["constraint"], step_size), -1)
+            if ahead:
+                v.lead.add_(v.normal, -1)
+            v.normal.mul_(1 / (step_size or 1))
 
     def _forget(self, group: Group) -> None:
         """Make the next step a first one, from wherever the weights are."""

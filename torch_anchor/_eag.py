@@ -9,6 +9,7 @@ from ._base import AnchoredOptimizer, Phase
 from ._options import Group, arguments
 from ._sequences import StepRule
 from ._vectors import Vectors
+from .constraints import Constraint
 
 
 class EAG(AnchoredOptimizer):
@@ -35,6 +36,7 @@ class EAG(AnchoredOptimizer):
         c0: Scales γ inversely. By default 1.01 times the smallest that the theorem allows.
         condition_number: The K_G of a stochastic gradient.
         restart: None, a period in iterations, or ``"adaptive"``.
+        constraint: A projection or prox, such as ``Simplex()``, applied after each move.
         maximize: Ascend along ``.grad``, as in ``torch.optim``.
     """
 
@@ -50,6 +52,7 @@ class EAG(AnchoredOptimizer):
         c0: float | None = None,
         condition_number: float = 1.0,
         restart: int | str | None = None,
+        constraint: Constraint | None = None,
         maximize: bool = False,
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -75,11 +78,13 @@ class EAG(AnchoredOptimizer):
             v.anchor.add_(v.grad, c.gamma)
         v.lead.copy_(v.grad, -c.step_size)
         v.weights.lerp_(v.anchor, c.beta).add_(v.lead)
+        self._project(v, group, c.step_size, ahead=True)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}."""
         c = self.coefficients(group)
         v.weights.add_(v.lead, -1).add_(v.grad, -c.step_size)
+        self._project(v, group, c.step_size)
         v.anchor.lerp_(v.weights, c.averaging)
 
     def move_anchor(self, v: Vectors, group: Group) -> None:

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 from torch.optim.optimizer import ParamsT
 
-from ._base import AnchoredOptimizer, Phase
+from ._base import Phase
 from ._options import Group, arguments
 from ._sequences import StepRule
+from ._untuned import StepFinding
 from ._vectors import Vectors
+from .constraints import Constraint
 
 
-class FEG(AnchoredOptimizer):
+class FEG(StepFinding):
     """Fast extragradient (Lee and Kim), with a fixed or a moving anchor.
 
     For R-Lipschitz games that are monotone, or ρ-comonotone with ρ > −1/(2R). With β_k = 1/(k+1),
@@ -22,6 +24,13 @@ class FEG(AnchoredOptimizer):
         z̄^{k+1}   = z̄^k ± γ_{k+1} G(z^{k+1})
 
     The fixed anchor has ‖G(z^k)‖² <= 4‖z^0 − z*‖²/(sk)². Two gradients an iteration, two buffers.
+
+    With a constraint (Cai, Oikonomou and Zheng) both points are projected, and G(z^k) + n^k stands
+    for G(z^k), where n^k is the push of the last projection. The bound then holds for that sum.
+
+    ``FEG(params, restart="adaptive")``, with neither ``lr`` nor ``lipschitz``, measures τ and ρ as
+    it goes, and is what `solve` runs. It needs exact gradients and every player in this one
+    optimizer. The weights rest at a trial point: read the last accepted one with `at_iterate`.
 
     The arguments are those of `EAG`, where ``lr`` is τ, and:
 
@@ -40,6 +49,7 @@ class FEG(AnchoredOptimizer):
         c0: float | None = None,
         condition_number: float = 1.0,
         restart: int | str | None = None,
+        constraint: Constraint | None = None,
         maximize: bool = False,
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -50,19 +60,27 @@ class FEG(AnchoredOptimizer):
         return StepRule(best=best, proven=1.0, offset=1)
 
     def phases(self) -> Sequence[Phase]:
-        return (self.look_ahead, self.correct)
+        return self.trial_phases() if self._untuned else (self.look_ahead, self.correct)
 
     def look_ahead(self, v: Vectors, group: Group) -> None:
         """From z^k to z^{k+1/2}."""
         c = self.coefficients(group)
         v.anchor.add_(v.grad, c.gamma)
-        v.lead.copy_(v.grad, -(1 - c.beta) * c.step_size * (1 + _twist(group)))
+        length = (1 - c.beta) * c.step_size * (1 + _twist(group))
+        v.lead.copy_(v.grad, -length)
+        if group["constraint"]:
+            v.lead.add_(v.normal, -length)
         v.weights.lerp_(v.anchor, c.beta).add_(v.lead)
+        # A step of zero, because n^k has applied the prox already: this only keeps it feasible.
+        self._project(v, group, 0.0, ahead=True)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}. The lead holds G(z^k), so the ρ term is a share of it."""
         c = self.coefficients(group)
         v.weights.add_(v.lead, -1 / (1 + _twist(group))).add_(v.grad, -c.step_size)
+        if group["constraint"]:  # the share is of the lead as it was before its projection
+            v.weights.add_(v.normal, _twist(group) / (1 + _twist(group)))
+        self._project(v, group, c.step_size)
         v.anchor.lerp_(v.weights, c.averaging)
 
     def _final_step(self, group: Group) -> float:

@@ -108,6 +108,11 @@ def unknown_option(owner: str, name: str, known: Collection[str]) -> str:
     """The message for an option that does not exist."""
     guess = difflib.get_close_matches(name, list(known), 1)
     advice = f"Did you mean {guess[0]!r}?" if guess else "Remove it."
+    if name == "constraint" and "betas" in known:
+        advice = (
+            "Adam scales each entry's step, so projecting would lead to a wrong point. For a box, "
+            "clamp the weights after each step; otherwise use FEG, EAG or AnchoredPopov."
+        )
     return f"{owner} has no option {name!r}. {advice} The options are {', '.join(known)}."
 
 

@@ -9,6 +9,7 @@ from ._base import AnchoredOptimizer, Phase
 from ._options import Group, arguments
 from ._sequences import StepRule
 from ._vectors import Vectors
+from .constraints import Constraint
 
 
 class AnchoredPopov(AnchoredOptimizer):
@@ -43,6 +44,7 @@ class AnchoredPopov(AnchoredOptimizer):
         c0: float | None = None,
         condition_number: float = 1.0,
         restart: int | str | None = None,
+        constraint: Constraint | None = None,
         maximize: bool = False,
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -62,7 +64,9 @@ class AnchoredPopov(AnchoredOptimizer):
 
     def prime(self, v: Vectors, group: Group) -> None:
         """From z^0 to ẑ^0."""
-        v.weights.add_(v.lead.copy_(v.grad, -self.coefficients(group).step_size))
+        step_size = self.coefficients(group).step_size
+        v.weights.add_(v.lead.copy_(v.grad, -step_size))
+        self._project(v, group, step_size, ahead=True)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From ẑ^k to z^{k+1}, or to the point on the way where the anchor wants its gradient."""
@@ -71,6 +75,7 @@ class AnchoredPopov(AnchoredOptimizer):
         if 0 < t < 1:
             v.detour.copy_(v.lead, 1 - t).add_(v.grad, (1 - t) * now.step_size)
         v.weights.add_(v.lead, -1).add_(v.grad, -now.step_size)
+        self._project(v, group, now.step_size)
         v.anchor.lerp_(v.weights, now.averaging)
         v.lead.copy_(v.grad, -ahead.step_size)
         if t == 0:
@@ -86,6 +91,7 @@ class AnchoredPopov(AnchoredOptimizer):
         if 0 < _mix(group) < 1:
             v.weights.add_(v.detour, -1)
         v.weights.lerp_(v.anchor, ahead.beta).add_(v.lead)
+        self._project(v, group, ahead.step_size, ahead=True)
 
     def advance(self, v: Vectors, group: Group) -> None:
         """From ẑ^k to ẑ^{k+1}, on one gradient."""
@@ -95,8 +101,17 @@ class AnchoredPopov(AnchoredOptimizer):
     def to_iterate(self, v: Vectors, group: Group) -> None:
         if self.phases()[group["phase"]] != self.move_anchor:
             self._undo_look_ahead(v, self.coefficients(group).beta)
+            v.weights.project_(group["constraint"], 0.0)  # rounding may have left the set
         elif 0 < _mix(group) < 1:
             v.weights.add_(v.detour, -1)
+
+    def _check(self, group: Group) -> None:
+        super()._check(group)
+        if group["constraint"] and 0 < _mix(group) < 1:
+            raise ValueError(
+                f"AnchoredPopov got a constraint with anchor_gradient={group['anchor_gradient']}, "
+                "which serves moving anchors alone. Leave anchor_gradient out."
+            )
 
 
 def _mix(group: Group) -> float:

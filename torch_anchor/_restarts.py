@@ -1,25 +1,49 @@
-"""When ``restart="adaptive"`` starts over."""
+"""When an optimizer starts over, and the residual that decides it."""
 
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from torch import Tensor
+
+from . import _shards
 from ._options import Group
 
-_SUFFICIENT, _NECESSARY = 0.2, 0.8
+_SUFFICIENT = 0.1
+_SHORTEST_FORCED = 10
 
 
 def memory() -> Group:
     """What the rule remembers, as entries of every group."""
-    return {"first_residual": math.inf, "last_residual": math.inf}
+    return {"first_residual": math.inf}
 
 
 def is_due(group: Group, residual: float) -> bool:
-    """Restart once the residual has fallen far, or has fallen some and now rises."""
-    first = group["first_residual"]
-    return group["age"] > 0 and (
-        residual <= _SUFFICIENT * first or group["last_residual"] < residual <= _NECESSARY * first
-    )
+    """Restart once the residual has fallen tenfold, or the anchor has stood for half the run."""
+    age = group["age"]
+    fallen = age > 0 and residual <= _SUFFICIENT * group["first_residual"]
+    return fallen or (age > _SHORTEST_FORCED and 2 * age >= group["iteration"])
 
 
 def period_is_over(group: Group) -> bool:
     """Whether a periodic restart falls at the end of the iteration that has just finished."""
     return isinstance(group["restart"], int) and group["age"] >= group["restart"]
+
+
+def field(param: Tensor, group: Group) -> Tensor:
+    """This process's entries of G: the gradient, with ``maximize`` applied."""
+    gradient = _shards.local(_shards.gradient(param).to_dense())
+    return -gradient if group["maximize"] else gradient
+
+
+def residual(groups: Sequence[Group], state: Mapping[Tensor, Any], zero: Any) -> float:
+    """‖G + n‖ on every rank, where n is the push of the constraints in the last projection."""
+    rows = []
+    for group in groups:
+        for param in group["params"]:
+            if param.grad is not None:
+                part, normal = field(param, group), state[param].get("normal")
+                if normal is not None and group["started"]:
+                    part = part + _shards.local(normal).to(part.device)
+                rows.append((param, [_shards.dot(part, part)]))
+    return math.sqrt(_shards.total(rows, 1, zero)[0])

@@ -38,7 +38,7 @@ def final_step(group: Group, rule: StepRule) -> float:
 
 def objections(group: Group, rule: StepRule, smallest_c0: float) -> list[str]:
     """The ways in which the group's settings leave the proven range."""
-    if "lipschitz" not in group:
+    if not group.get("lipschitz"):
         return []
     found = []
     largest = rule.proven / (group["lipschitz"] * math.sqrt(group["condition_number"]))

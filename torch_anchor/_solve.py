@@ -117,7 +117,12 @@ def solve(
 
     solution = _flat(best) if start is None else best[0]
     return SolveResult(
-        solution, referee.best, referee.evaluations, referee.status, referee.message, referee.history
+        solution,
+        referee.best,
+        referee.evaluations,
+        referee.status,
+        referee.message,
+        referee.history,
     )
 
 
@@ -201,7 +206,7 @@ def _progress_bar() -> Any:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError(
-            'progress=True needs tqdm. Install it with pip install tqdm, or pip install ".[examples]"'
-            " in a clone of torch_anchor."
+            "progress=True needs tqdm. Install it with pip install tqdm, or "
+            'pip install ".[examples]" in a clone of torch_anchor.'
         ) from error
     return tqdm(desc="solving", unit=" gradients")

@@ -7,6 +7,7 @@ from ._step_search import Search
 _PROGRESS = 0.99  # a residual counts as progress below this share of the last one that did
 _PATIENCE = 2000  # evaluations without progress, and at least three times those before them
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
+_DRIFT = 1.5  # growth of the reach that marks a stalled run as one that is running away
 _HUGE = 1e8
 
 
@@ -19,18 +20,24 @@ class Referee:
         self.evaluations, self.best = 0, math.inf
         self.history: list[tuple[int, float]] = []
         self._tolerance, self._budget = tolerance, budget
-        self._scale, self._faults = max(1.0, size), 0
+        self._faults = 0
+        # The largest reach so far, and as it was at the last progress.
+        self._reach = self._scale = max(1.0, size)
 
     def watch(self, search: Search) -> bool:
         """Take in one verdict. Return whether its point is the best so far."""
         self._faults += not math.isfinite(search.residual)
+        self._reach = max(self._reach, search.reach)
         is_best = search.accepted and search.residual < self.best
         if is_best:
             self.best = search.residual
-            if not self.history or self.best <= max(_PROGRESS * self.history[-1][1], self._tolerance):
+            if not self.history or self.best <= max(
+                _PROGRESS * self.history[-1][1], self._tolerance
+            ):
                 self.history.append((self.evaluations, self.best))
-                self._scale, self._faults = max(self._scale, search.reach), 0
+                self._scale, self._faults = self._reach, 0
         last_progress = self.history[-1][0] if self.history else 0
+        stalled = self.evaluations - last_progress > max(_PATIENCE, 3 * last_progress)
 
         if self.best <= self._tolerance:
             self._stop("converged", "Converged")
@@ -47,14 +54,14 @@ class Referee:
                 "The game is far from monotone. Check the signs: G is the gradient for a player "
                 "that minimises, and minus the gradient for one that maximises.",
             )
-        elif search.reach > _HUGE * self._scale:
+        elif self._reach > (_DRIFT if stalled else _HUGE) * self._scale:
             self._stop(
                 "no_solution",
                 "The game seems to have no solution",
-                f"If it is monotone, it has none within a distance of {search.reach:.0e}. Look for "
+                f"If it is monotone, it has none within a distance of {self._reach:.1e}. Look for "
                 "a player that can gain without bound, or constraints that contradict each other.",
             )
-        elif self.evaluations - last_progress > max(_PATIENCE, 3 * last_progress):
+        elif stalled:
             self._stop(
                 "stalled",
                 "The residual stopped falling",

@@ -1,0 +1,207 @@
+"""How FEG finds its own step: the vector half of the rule. `_step_search` has the scalars.
+
+Each iteration makes one trial, and the next gradient is the verdict on it. The weights rest at
+the trial point, and the last accepted point is kept so that a rejected trial can start again.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from . import _restarts, _shards, _step_search
+from ._base import AnchoredOptimizer, Phase
+from ._buffers import REMAINDER, fit
+from ._options import Group
+from ._sequences import Coefficients
+from ._shards import dot, local
+from ._step_search import Products, Search
+from ._vectors import Vector, Vectors
+
+
+class StepFinding(AnchoredOptimizer):
+    """The base of `FEG`. It takes over when no group has ``lr`` or ``lipschitz``."""
+
+    @property
+    def _untuned(self) -> bool:
+        return _is_untuned(self.param_groups[0])
+
+    def trial_phases(self) -> Sequence[Phase]:
+        """At a restart the half point is the iterate, whose gradient is known."""
+        return (
+            (self._to_half, self._to_trial)
+            if _search(self.param_groups[0]).clock
+            else (self._dash,)
+        )
+
+    def _to_half(self, v: Vectors, group: Group) -> None:
+        search = _search(group)
+        self._settle(v, group)
+        length = (1 - search.beta) * search.stride
+        v.lead.copy_(_gradient(v, group), -length)
+        v.weights.lerp_(v.anchor, search.beta).add_(v.lead)
+        self._project(v, group, length, ahead=True)
+
+    def _to_trial(self, v: Vectors, group: Group) -> None:
+        search = _search(group)
+        v.half_gradient.copy_(v.grad)
+        v.scratch.copy_(v.weights)
+        v.weights.add_(v.lead, -1).add_(v.residual, -(1 - search.beta) * search.extra)
+        self._land(v, group, half=v.scratch)
+
+    def _dash(self, v: Vectors, group: Group) -> None:
+        self._settle(v, group)
+        v.anchor.copy_(v.weights)
+        v.half_gradient.copy_(_gradient(v, group))
+        self._land(v, group, half=v.iterate)
+
+    def _settle(self, v: Vectors, group: Group) -> None:
+        """Make the trial the iterate, or go back to the iterate."""
+        if not _search(group).accepted:
+            v.weights.copy_(v.iterate)
+            return
+        v.iterate.copy_(v.weights)
+        v.residual.copy_(v.grad)
+        if group["constraint"]:
+            v.gradient.copy_(v.grad)
+            if group["started"]:
+                v.residual.add_(v.normal)
+
+    def _land(self, v: Vectors, group: Group, half: Vector) -> None:
+        """Finish the trial, and leave z⁺ − half in the lead for the verdict."""
+        step = _search(group).step
+        v.weights.add_(v.half_gradient, -step)
+        self._project(v, group, step)
+        v.lead.copy_(v.weights).add_(half, -1)
+
+    def _decide(self) -> None:
+        if not self._untuned:
+            super()._decide()
+            return
+        groups = self.param_groups
+        if any(group["lr"] != 1 for group in groups):
+            raise ValueError(
+                f"FEG finds its own step here, and its groups' lr changed from 1 to "
+                f"{[group['lr'] for group in groups]}. Remove the scheduler, or give FEG an lr."
+            )
+        same_weights = all(
+            group["started"] and group["idle"] == idle
+            for group, (idle, _) in zip(groups, self._idle(), strict=True)
+        )
+        if same_weights and self.phase == 1:
+            return
+        search = self._judge() if same_weights else self._start()
+        for group in groups:
+            group["search"] = tuple(search)
+
+    def _start(self) -> Search:
+        """Begin from the weights, as at the first step, or when others than before are to move."""
+        rows = [(p, [dot(g, g), dot(z, z)]) for p, z, g, _ in self._moving()]
+        residual, size = map(math.sqrt, _shards.total(rows, 2, self._zero))
+        if not math.isfinite(residual + size):
+            raise FloatingPointError(
+                f"FEG starts from weights of norm {size} with a gradient of norm {residual}, and "
+                "needs both to be finite. Start from a point where the game is defined."
+            )
+        for group in self.param_groups:
+            group.update(started=False, phase=0, age=0, first_residual=residual)
+        return _step_search.begin(_search(self.param_groups[0]), residual, size)
+
+    def _judge(self) -> Search:
+        rows = [(param, _products(*vectors)) for param, *vectors in self._moving()]
+        products = Products(*_shards.total(rows, len(Products._fields), self._zero))
+        first = self.param_groups[0]
+        search = _step_search.judge(_search(first), products)
+        if not (search.accepted and _restarts.is_due(first, search.residual)):
+            return search
+        for group in self.param_groups:
+            group.update(age=0, restarts=group["restarts"] + 1, first_residual=search.residual)
+        return search._replace(clock=0.0)
+
+    def _moving(self) -> Iterator[tuple[Tensor, Any, Any, Any]]:
+        """Each parameter with a gradient, and the local parts of its exact value, G and buffers."""
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.grad is not None:
+                    self.state[param] = fit(param, self.buffers(group), self.state[param])
+                    kept = {name: local(buffer) for name, buffer in self.state[param].items()}
+                    weights = local(param) + kept[REMAINDER] if REMAINDER in kept else local(param)
+                    yield param, weights, _restarts.field(param, group), kept
+
+    def buffers(self, group: Group) -> tuple[str, ...]:
+        if not _is_untuned(group):
+            return super().buffers(group)
+        gradient = ("gradient",) if group["constraint"] else ()
+        return (*super().buffers(group), "iterate", "residual", "half_gradient", *gradient)
+
+    def coefficients(self, group: Group, *, ahead: bool = False) -> Coefficients:
+        """The step size, β, γ and c of the group's current iteration, or of the one ``ahead``."""
+        if not _is_untuned(group):
+            return super().coefficients(group, ahead=ahead)
+        return Coefficients(_search(group).step, _search(group).beta, 0.0, 0.0, 0.0)
+
+    def to_iterate(self, v: Vectors, group: Group) -> None:
+        if _is_untuned(group):
+            v.weights.copy_(v.iterate)
+        else:
+            super().to_iterate(v, group)
+
+    def _counters(self) -> Group:
+        return {**super()._counters(), "search": tuple(Search())}
+
+    def _complete(self, group: Group) -> None:
+        if group["lr"] is not None or group["lipschitz"] is not None:
+            super()._complete(group)
+        elif group["restart"] == "adaptive":
+            group["lr"] = 1.0  # tools expect a number here
+        else:
+            raise ValueError(
+                "FEG got neither lr nor lipschitz. Give one of them, or set restart='adaptive' "
+                "and it finds its own step."
+            )
+        if self.param_groups and _is_untuned(group) != self._untuned:
+            raise ValueError(
+                "FEG got lr or lipschitz for some groups and not for others. It finds one step for "
+                "the whole game: give them for every group, or for none."
+            )
+
+    def _check(self, group: Group) -> None:
+        super()._check(group)
+        if _is_untuned(group) and (group["anchor"] != "fixed" or group["rho"]):
+            raise ValueError(
+                f"FEG got anchor={group['anchor']!r} and rho={group['rho']} with neither lr nor "
+                "lipschitz. It then keeps a fixed anchor and measures rho itself. Leave both out, "
+                "or give lipschitz."
+            )
+
+
+def _is_untuned(group: Group) -> bool:
+    return group["lipschitz"] is None
+
+
+def _search(group: Group) -> Search:
+    return Search(*group["search"])
+
+
+def _gradient(v: Vectors, group: Group) -> Vector:
+    """G at the iterate, which is the residual unless a constraint pushes back."""
+    return v.gradient if group["constraint"] else v.residual
+
+
+def _products(weights: Tensor, gradient: Tensor, kept: dict[str, Tensor]) -> list[Tensor]:
+    """One parameter's share of the `Products`."""
+    residual = gradient + kept["normal"] if "normal" in kept else gradient
+    change = residual - kept["residual"]
+    return [
+        _square(residual),
+        dot(residual, kept["anchor"] - weights),
+        _square(kept["lead"]),
+        _square(gradient - kept["half_gradient"]),
+        dot(change, weights - kept["iterate"]),
+        _square(change),
+    ]
+
+
+def _square(tensor: Tensor) -> Tensor:
+    return dot(tensor, tensor)
