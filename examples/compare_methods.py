@@ -37,6 +37,7 @@ try:
 except ImportError as error:
     sys.exit(f'{error}. In a clone of torch_anchor, run: pip install ".[examples]"')
 
+METHODS = ["EAG", "EAG:anchor=descending", "AnchoredPopov", "FEG", "FEG:restart=adaptive"]
 PATH_ITERATIONS = 100
 
 
@@ -172,9 +173,8 @@ def main(arguments: list[str] | None = None) -> dict[str, Run]:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    methods = ["EAG", "EAG:anchor=descending", "AnchoredPopov", "FEG", "FEG:restart=adaptive"]
     parser.add_argument("--game", default="AlmostBilinear")
-    parser.add_argument("--methods", nargs="+", default=methods)
+    parser.add_argument("--methods", nargs="+", help=f"default: {' '.join(METHODS)}")
     parser.add_argument("--evaluations", type=int, default=4000, help="gradients for each method")
     parser.add_argument("--noise", type=float, default=0.0, help="σ added to each coordinate of G")
     parser.add_argument("--decay", type=float, default=0.0, help="the variance falls like 1/k^this")
@@ -187,11 +187,14 @@ def main(arguments: list[str] | None = None) -> dict[str, Run]:
     runs = {}
     try:
         make_game = resolve(args.game, problems, Problem)
-        lipschitz = make_game().lipschitz
-        if lipschitz is None:
+        game = make_game()
+        if game.lipschitz is None:
             raise ValueError(f"{args.game} states no R, which sets the steps: give it lipschitz=")
-        chosen = {text: resolve(text, torch_anchor, torch.optim.Optimizer) for text in args.methods}
-        for name, method in {**baselines(lipschitz), **chosen}.items():
+        # A moving anchor takes no constraints.
+        usable = [text for text in METHODS if not ("anchor=" in text and any(game.constraints))]
+        texts = args.methods or usable
+        chosen = {text: resolve(text, torch_anchor, torch.optim.Optimizer) for text in texts}
+        for name, method in {**baselines(game.lipschitz), **chosen}.items():
             game = make_game()
             if args.noise:
                 game = AdditiveNoise(game, args.noise, decay=args.decay, seed=args.seed)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from reproduce_paper import Seeds, measure, paper_c0
 
 from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredPopov, Certificate
+from torch_anchor.constraints import L1, Ball, Box, Simplex
 from torch_anchor.problems import (
     AdditiveNoise,
     AlmostBilinear,
@@ -37,7 +38,7 @@ each_proven = pytest.mark.parametrize(("method", "largest", "options"), PROVEN.v
 
 
 @st.composite
-def monotone_games(draw, **options):
+def monotone_games(draw):
     """A rotation, a convex quadratic and a clipped term, mixed so that R is nearly attained."""
     size, scale = draw(st.integers(2, 5)), draw(st.sampled_from([1e-3, 1.0, 50.0]))
     curvature, clipped = draw(st.sampled_from([0, 0.03, 3])), draw(st.sampled_from([0, 0.2, 0.9]))
@@ -50,7 +51,7 @@ def monotone_games(draw, **options):
     def operator(z):
         return scale * (matrix @ (z - solution)).lerp((z - solution).clamp(-0.3, 0.3), clipped)
 
-    return Problem(start, operator=operator, lipschitz=scale, rho=0, solution=solution, **options)
+    return Problem(start, operator=operator, lipschitz=scale, rho=0, solution=solution)
 
 
 def violations(game, opt, iterations=25):
@@ -115,6 +116,24 @@ def test_popov_version_1_keeps_its_lyapunov_value_falling(game):
     options = {"anchor": "ascending", "anchor_gradient": "fresh"}
     opt = AnchoredPopov(game.parameters(), lipschitz=game.lipschitz, **options)
     assert violations(game, opt)[0] == set()
+
+
+@pytest.mark.parametrize("constraint", [Box(-0.3, 0.5), Simplex(), Ball(0.5), L1(0.4)], ids=repr)
+@quick
+@given(free=monotone_games())
+def test_feg_keeps_its_bound_under_constraints(constraint, free):
+    solution = constraint(free.solution, 1 / free.lipschitz)
+    shift = free.solution - solution  # over a step, the constraint's push at the solution
+    game = Problem(
+        free.point(),
+        operator=lambda z: free.operator(z + shift) - free.lipschitz * shift,
+        lipschitz=free.lipschitz,
+        rho=0,
+        solution=solution,
+        constraints=[constraint],
+    )
+    broken, certificate = violations(game, FEG(game.param_groups(), lipschitz=game.lipschitz))
+    assert (broken, certificate.status) == (set(), "proven")
 
 
 def test_feg_attains_its_bound_on_xy():
@@ -231,6 +250,7 @@ def noisy():
         (Bilinear, AnchoredPopov, {"anchor": "ascending"}, "no published proof"),
         (Bilinear, FEG, {"restart": 2}, "restarts"),
         (Bilinear, FEG, {"restart": "adaptive"}, "restarts"),
+        (Bilinear, FEG, {"restart": "adaptive", "lipschitz": None}, "restarts"),
         (DiracGAN, FEG, {}, "does not state"),
         (RockPaperScissors, FEG, {}, "constraints are not"),
         (noisy, FEG, {}, "for EAG-V"),
@@ -241,10 +261,16 @@ def noisy():
 )
 def test_nothing_is_promised_outside_the_theory(make_game, method, options, reason):
     game = make_game()
-    certificate = run(game, method(game.parameters(), lipschitz=game.lipschitz, **options), 3)
+    options = {"lipschitz": game.lipschitz, **options}
+    certificate = run(game, method(game.parameters(), **options), 3)
     assert certificate.status == "none"
     assert reason in certificate.reason
     assert "certificate/bound" not in certificate.scalars()
+
+
+def test_under_constraints_only_feg_has_a_bound():
+    game = RockPaperScissors()
+    assert "for FEG" in run(game, EAG(game.param_groups(), lipschitz=2), 1).reason
 
 
 def test_a_changed_step_or_unequal_groups_void_the_proof():

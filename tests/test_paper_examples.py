@@ -43,6 +43,14 @@ def test_compare_methods_on_a_plane(tmp_path):
     assert len(logged(folder / "FEG", "certificate/bound")) == 50
 
 
+def test_compare_methods_under_constraints(tmp_path):
+    options = ["--game", "RockPaperScissors", "--evaluations", "60", "--out", str(tmp_path)]
+    runs = compare_methods.main(options)
+    assert runs["FEG"].status == "proven"
+    assert runs["extragradient"].game.gap() < 0.1 < runs["descent-ascent"].game.gap()
+    assert runs["descent-ascent"].game.point().min() >= 0
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
