@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import _checkpoint, _options, _restarts, _schedule, _sequences, _shards
+from . import _checkpoint, _options, _restarts, _schedule, _sequences, _shards, constraints
 from ._buffers import REMAINDER, fit
 from ._jobs import Job, bind
 from ._kernels import run_traceable
@@ -201,6 +201,9 @@ class AnchoredOptimizer(torch.optim.Optimizer):
                 self._warned.add(message)
                 warnings.warn(message, TheoryWarning, stacklevel=_options.caller_level())
         ready = [param for param in group["params"] if not torch.nn.parameter.is_lazy(param)]
+        for param in ready if group.get("constraint") else ():
+            if not (param.is_meta or _shards.is_sharded(param)):
+                constraints.rehearse(group["constraint"], param)
         self.state.update({param: fit(param, self.buffers(group), {}) for param in ready})
         self.param_groups.append(group)
 

@@ -60,7 +60,7 @@ class FEG(StepFinding):
         return StepRule(best=best, proven=1.0, offset=1)
 
     def phases(self) -> Sequence[Phase]:
-        return self.trial_phases() if self._untuned else (self.look_ahead, self.correct)
+        return self._trial_phases() if self._untuned else (self.look_ahead, self.correct)
 
     def look_ahead(self, v: Vectors, group: Group) -> None:
         """From z^k to z^{k+1/2}."""

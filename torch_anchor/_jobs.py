@@ -124,13 +124,18 @@ def _sort(
     return rows
 
 
-def _needs_staging(grad: Any, lead: Tensor) -> bool:
+def refuse_sparse(grad: Tensor) -> None:
+    """Raise unless the gradient is dense."""
     if grad.layout is not torch.strided:
         raise RuntimeError(
             f"A parameter of shape {tuple(grad.shape)} has a sparse gradient, and the pull toward "
             "the anchor is dense. Build the layer with sparse=False, or give it to "
             "torch.optim.SparseAdam."
         )
+
+
+def _needs_staging(grad: Any, lead: Tensor) -> bool:
+    refuse_sparse(grad)
     return grad.dtype is not lead.dtype or grad.stride() != lead.stride()
 
 

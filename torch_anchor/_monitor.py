@@ -62,6 +62,7 @@ class Monitor:
         self._before: dict[str, float] | None = None
         self._snapshots: dict[str, _Snapshot] = {}
         self._moves: _Snapshot = {}
+        self._normals: _Snapshot = {}
         self._hooks = [
             self._optimizer.register_step_pre_hook(self._before_step),
             self._optimizer.register_step_post_hook(self._after_step),
@@ -73,7 +74,7 @@ class Monitor:
         for hook in self._hooks:
             hook.remove()
         _attached.discard(self)
-        self._snapshots, self._moves = {}, {}
+        self._snapshots, self._moves, self._normals = {}, {}, {}
         if self._writer is not None:
             getattr(self._writer, "close" if self._owns_writer else "flush", lambda: None)()
 
@@ -131,6 +132,12 @@ class Monitor:
             c = optimizer.coefficients(group)
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
             scalars |= {tag + suffix: value for tag, value in values.items()}
+        self._normals = {
+            p: _shards.local(optimizer.state[p]["normal"]).clone()
+            for g in optimizer.param_groups
+            for p in g["params"]
+            if g.get("constraint") and g["started"]
+        }
         anchors = {
             p: _shards.local(optimizer.state[p]["anchor"]).clone() if g["started"] else weights[p]
             for g in optimizer.param_groups
@@ -145,18 +152,18 @@ class Monitor:
     def _of_gradient(self) -> dict[str, float]:
         """The curves that follow from the iteration's first gradient."""
         everyone = {"": self._optimizer.param_groups}
-        scalars = {
-            f"operator/norm_squared{suffix}": _shards.gradient_norm_squared(
-                [param for group in groups for param in group["params"]], self._zero
-            )
-            for suffix, groups in (everyone | self._players()).items()
-        }
         field = {
             p: _shards.local(_shards.gradient(p).to_dense()) * (-1 if g.get("maximize") else 1)
             for g in self._optimizer.param_groups
             for p in g["params"]
             if p.grad is not None
         }
+        # Under constraints it is G plus their push that vanishes at a solution.
+        field |= {p: field[p] + normal for p, normal in self._normals.items() if p in field}
+        scalars = {}
+        for suffix, groups in (everyone | self._players()).items():
+            own = {p: field[p] for group in groups for p in group["params"] if p in field}
+            scalars[f"operator/norm_squared{suffix}"] = self._norm(own) ** 2
         cosine = self._angle("operator/rotation", self._moves, self._change("field", field))
         return scalars | {tag: 1 - value**2 for tag, value in cosine.items()}
 

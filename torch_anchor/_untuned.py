@@ -5,7 +5,7 @@ the trial point, and the last accepted point is kept so that a rejected trial ca
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -19,6 +19,8 @@ from ._shards import dot, local
 from ._step_search import Products, Search
 from ._vectors import Vector, Vectors
 
+_PIECE = 1 << 16  # entries at a time on a CPU, so that the temporaries stay in its cache
+
 
 class StepFinding(AnchoredOptimizer):
     """The base of `FEG`. It takes over when no group has ``lr`` or ``lipschitz``."""
@@ -27,13 +29,22 @@ class StepFinding(AnchoredOptimizer):
     def _untuned(self) -> bool:
         return _is_untuned(self.param_groups[0])
 
-    def trial_phases(self) -> Sequence[Phase]:
+    def _trial_phases(self) -> Sequence[Phase]:
         """At a restart the half point is the iterate, whose gradient is known."""
         return (
             (self._to_half, self._to_trial)
             if _search(self.param_groups[0]).clock
             else (self._dash,)
         )
+
+    def extrapolation(self, closure: Callable[[], Any] | None = None) -> Any:
+        """`step`, after a check that a look-ahead is next, for loops written for extragradient."""
+        if self._untuned:
+            raise RuntimeError(
+                "FEG finds its own step here, and some of its iterations have no look-ahead. Call "
+                "step() for every gradient in place of extrapolation(), or give FEG an lr."
+            )
+        return super().extrapolation(closure)
 
     def _to_half(self, v: Vectors, group: Group) -> None:
         search = _search(group)
@@ -97,7 +108,7 @@ class StepFinding(AnchoredOptimizer):
 
     def _start(self) -> Search:
         """Begin from the weights, as at the first step, or when others than before are to move."""
-        rows = [(p, [dot(g, g), dot(z, z)]) for p, z, g, _ in self._moving()]
+        rows = [(p, [_square(v["grad"]), _square(v["weights"])]) for p, v in self._pieces()]
         residual, size = map(math.sqrt, _shards.total(rows, 2, self._zero))
         if not math.isfinite(residual + size):
             raise FloatingPointError(
@@ -109,7 +120,7 @@ class StepFinding(AnchoredOptimizer):
         return _step_search.begin(_search(self.param_groups[0]), residual, size)
 
     def _judge(self) -> Search:
-        rows = [(param, _products(*vectors)) for param, *vectors in self._moving()]
+        rows = [(param, _products(piece)) for param, piece in self._pieces()]
         products = Products(*_shards.total(rows, len(Products._fields), self._zero))
         first = self.param_groups[0]
         search = _step_search.judge(_search(first), products)
@@ -119,15 +130,22 @@ class StepFinding(AnchoredOptimizer):
             group.update(age=0, restarts=group["restarts"] + 1, first_residual=search.residual)
         return search._replace(clock=0.0)
 
-    def _moving(self) -> Iterator[tuple[Tensor, Any, Any, Any]]:
-        """Each parameter with a gradient, and the local parts of its exact value, G and buffers."""
+    def _pieces(self) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        """The local entries of each parameter that has a gradient, of G and of its buffers."""
         for group in self.param_groups:
-            for param in group["params"]:
-                if param.grad is not None:
-                    self.state[param] = fit(param, self.buffers(group), self.state[param])
-                    kept = {name: local(buffer) for name, buffer in self.state[param].items()}
-                    weights = local(param) + kept[REMAINDER] if REMAINDER in kept else local(param)
-                    yield param, weights, _restarts.field(param, group), kept
+            for param in (param for param in group["params"] if param.grad is not None):
+                self.state[param] = fit(param, self.buffers(group), self.state[param])
+                vectors = {name: local(buffer) for name, buffer in self.state[param].items()}
+                vectors.update(weights=local(param), grad=_restarts.field(param, group))
+                if REMAINDER in vectors:
+                    vectors["weights"] = vectors["weights"] + vectors[REMAINDER]
+                if not param.is_cpu or vectors["lead"].numel() <= _PIECE:
+                    yield param, vectors
+                    continue
+                for parts in zip(
+                    *(v.flatten().split(_PIECE) for v in vectors.values()), strict=True
+                ):
+                    yield param, dict(zip(vectors, parts, strict=True))
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         if not _is_untuned(group):
@@ -189,16 +207,16 @@ def _gradient(v: Vectors, group: Group) -> Vector:
     return v.gradient if group["constraint"] else v.residual
 
 
-def _products(weights: Tensor, gradient: Tensor, kept: dict[str, Tensor]) -> list[Tensor]:
-    """One parameter's share of the `Products`."""
-    residual = gradient + kept["normal"] if "normal" in kept else gradient
-    change = residual - kept["residual"]
+def _products(v: dict[str, Tensor]) -> list[Tensor]:
+    """One piece's share of the `Products`."""
+    residual = v["grad"] + v["normal"] if "normal" in v else v["grad"]
+    change = residual - v["residual"]
     return [
         _square(residual),
-        dot(residual, kept["anchor"] - weights),
-        _square(kept["lead"]),
-        _square(gradient - kept["half_gradient"]),
-        dot(change, weights - kept["iterate"]),
+        dot(residual, v["anchor"] - v["weights"]),
+        _square(v["lead"]),
+        _square(v["grad"] - v["half_gradient"]),
+        dot(change, v["weights"] - v["iterate"]),
         _square(change),
     ]
 

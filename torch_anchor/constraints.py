@@ -3,7 +3,8 @@
 A constraint is any callable ``constraint(tensor, step_size) -> tensor``. It returns the minimiser
 of ``step_size * h(x) + |x - tensor|^2 / 2`` for a convex h and leaves its argument alone. For a
 set, h is its indicator: the result is the nearest point and the step size plays no part. Each
-parameter of the group is treated by itself.
+parameter of the group is treated by itself. A step size of zero asks for the nearest point at
+which h is finite.
 """
 
 import dataclasses
@@ -25,6 +26,7 @@ class Box:
     """Keeps every entry between ``low`` and ``high``.
 
     A bound is a number, infinite for an open side, or a tensor that broadcasts to the parameter.
+    A complex entry has both of its parts bounded.
     """
 
     low: float | Tensor = -math.inf
@@ -40,6 +42,8 @@ class Box:
             )
 
     def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+        if tensor.is_complex():
+            return torch.complex(self(tensor.real), self(tensor.imag))
         low, high = (b.to(tensor) if isinstance(b, Tensor) else b for b in (self.low, self.high))
         return tensor.clamp(min=low).clamp_(max=high)
 
@@ -99,6 +103,21 @@ class L1:
 
 _BUILT_IN: dict[str, type] = {kind.__name__: kind for kind in (Box, NonNegative, Simplex, Ball, L1)}
 _CUSTOM = "custom"
+
+
+def rehearse(constraint: Constraint, param: Tensor) -> None:
+    """Try the constraint on a copy of a parameter, so that it will not fail within a step."""
+    problem = (
+        f"The constraint {constraint!r} does not fit a {param.dtype} parameter of shape "
+        f"{tuple(param.shape)}. Called as constraint(tensor, step_size), with a step size that may "
+        "be zero, it must return a tensor of that shape."
+    )
+    try:
+        result = constraint(param.detach().clone(), 0.0)
+    except (ArithmeticError, IndexError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{problem} It raised: {error}") from error
+    if not isinstance(result, Tensor) or result.shape != param.shape:
+        raise ValueError(f"{problem} It returned {getattr(result, 'shape', result)!r}.")
 
 
 def describe(constraint: Constraint | None) -> tuple[Any, ...] | None:
