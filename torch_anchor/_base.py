@@ -261,18 +261,15 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         idle = self._idle()
         if all(len(indices) == count for indices, count in idle):
             return []
-        self._decide()
-        phases = self.phases()
-        preparations, updates = [], []
-        for group, (indices, _) in zip(self.param_groups, idle, strict=True):
-            active = [param for param in group["params"] if param.grad is not None]
-            if not group["started"]:
-                preparations += self._bind(self._begin, group, group["params"])
-            elif indices != group["idle"]:
-                resting = [param for param in group["params"] if param.grad is None]
-                preparations += self._bind(lambda v, _: v.lead.zero_(), group, resting)
-            updates += self._bind(phases[self.phase], group, active)
-
+        before = [dict(group) for group in self.param_groups]
+        try:
+            self._decide()
+            phases = self.phases()
+            preparations, updates = self._plan(phases[self.phase], idle)
+        except BaseException:
+            for group, values in zip(self.param_groups, before, strict=True):
+                group.update(values)
+            raise
         ends = self.phase + 1 == len(phases)
         for group, (indices, _) in zip(self.param_groups, idle, strict=True):
             group.update(started=True, idle=indices, phase=0 if ends else group["phase"] + 1)
@@ -289,6 +286,21 @@ class AnchoredOptimizer(torch.optim.Optimizer):
             self._forget(group)
         torch.clear_autocast_cache()  # it would go on serving casts of the old weights
         return [job.for_compiler() for job in traced]
+
+    def _plan(self, phase: Phase, idle: list[tuple[Any, int]]) -> tuple[list[Job], list[Job]]:
+        """The jobs that prepare new and newly idle parameters, and the jobs of the phase."""
+        preparations, updates = [], []
+        for group, (indices, _) in zip(self.param_groups, idle, strict=True):
+            active = group["params"]
+            if indices:
+                active = [param for param in active if param.grad is not None]
+            if not group["started"]:
+                preparations += self._bind(self._begin, group, group["params"])
+            elif indices != group["idle"]:
+                resting = [param for param in group["params"] if param.grad is None]
+                preparations += self._bind(lambda v, _: v.lead.zero_(), group, resting)
+            updates += self._bind(phase, group, active)
+        return preparations, updates
 
     def _bind(self, phase: Callable[..., Any], group: Group, params: list[Tensor]) -> list[Job]:
         v = Vectors(group["maximize"])

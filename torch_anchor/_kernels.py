@@ -29,6 +29,8 @@ def run(program: Sequence[Operation], block: Block) -> None:
             torch._foreach_lerp_(target, source, scalars[0])
         elif kind == "copy":
             torch._foreach_copy_(target, source)
+        elif kind == "scaled_copy" and len(target) == 1:  # one pass, which lists have no kernel for
+            torch.mul(source[0], scalars[0], out=target[0])
         elif kind == "scaled_copy":
             torch._foreach_copy_(target, source)
             _scale(target, scalars[0])

@@ -59,6 +59,7 @@ class Monitor:
         self.every, self.name = every, self._free_name(name)
         self._writer = (_open(writer) if self._owns_writer else writer) if writes else None
         self._steps = 0  # the iteration count of an optimizer that has none
+        self._recorded = -1
         self._before: dict[str, float] | None = None
         self._snapshots: dict[str, _Snapshot] = {}
         self._moves: _Snapshot = {}
@@ -100,7 +101,8 @@ class Monitor:
         self._consumed = self._position()
         iteration, phase = self._consumed
         self._before = None
-        if phase == 0 and iteration % self.every == 0:
+        # A restart in mid-iteration begins the same iteration again.
+        if phase == 0 and iteration % self.every == 0 and iteration != self._recorded:
             with torch.no_grad():
                 self._before = self._at_point()
 
@@ -111,6 +113,7 @@ class Monitor:
         if self._before is not None and self._position() != self._consumed:
             with torch.no_grad():
                 self._write(self._before | self._of_gradient(), self._consumed[0])
+            self._recorded = self._consumed[0]
         iteration, phase = self._position()
         if self._certificate and phase == 0 and iteration % self.every == 0:
             self._write(self._certificate.scalars(), iteration)

@@ -50,8 +50,8 @@ def objections(group: Group, rule: StepRule, smallest_c0: float) -> list[str]:
         )
     if group["anchor"] in ANCHOR_SIGN and group["c0"] < smallest_c0:
         found.append(
-            f"{group['method']} got c0={group['c0']:.4g}, and the moving anchor's bound is proven "
-            f"for c0 >= {smallest_c0:.4g}. Raise c0, or leave it out."
+            f"{group['method']} got c0={group['c0']:.4g}, and every proof for a moving anchor "
+            f"needs c0 >= {smallest_c0:.4g}. Raise c0, or leave it out."
         )
     return found
 
