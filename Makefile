@@ -1,0 +1,25 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test paper
+
+demo: $(VENV)/.examples
+	$(BIN)/python examples/train_gan.py
+
+paper: $(VENV)/.examples
+	$(BIN)/python examples/reproduce_paper.py
+
+test: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A stamp for each extra, so that it is installed once, and again when the dependencies change.
+$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --editable ".[$*]"
+	touch $@
