@@ -14,6 +14,7 @@ import signal
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from copy import deepcopy
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -60,8 +61,9 @@ OPTIMIZERS: dict[str, tuple[Any, dict[str, Any]]] = {
     "feg": (FEG, {"lr": 0.05, "anchor": "fixed"}),
 }
 ANCHORS = ("average", "fixed", "ascending", "descending", "none")
-# The flags that a run keeps for life. The checkpoint also remembers --data and --steps.
+# The flags that a run keeps for life. A resumed run may change the remembered ones.
 SETTINGS = ("optimizer", "anchor", "lr", "loop", "loss", "batch_size", "size", "width", "seed")
+REMEMBERED = ("data", "download_dir", "steps", "save_every")
 LOG_EVERY = 20
 EVALUATION_SAMPLES = 2048
 
@@ -128,24 +130,23 @@ class Gan:
         loss_g, loss_d = self.game.step(self.optimizers["joint"], losses)
         return loss_g, loss_d
 
-    @torch.no_grad()
-    def samples(self, noise: Tensor) -> dict[str, Tensor]:
-        """Images from the method's iterate, and last from its anchor if that is an average."""
+    def generators(self) -> dict[str, nn.Module]:
+        """Copies to sample from: at the iterate, and last at the anchor if that is an average."""
         optimizer = self.optimizers.get("generator") or self.optimizers["joint"]
         # Between steps, an anchored optimizer leaves the weights at a look-ahead point.
         points = {"iterate": getattr(optimizer, "at_iterate", nullcontext)}
         if optimizer.param_groups[0].get("anchor") == "average":
             points["anchor"] = optimizer.at_anchor
-        images = {}
+        copies = {}
         for name, point in points.items():
             with point():
-                parts = [self.networks["generator"](part).cpu() for part in noise.split(128)]
-            images[name] = torch.cat(parts)
-        return images
+                copies[name] = deepcopy(self.networks["generator"]).eval().requires_grad_(False)
+        return copies
 
     def state_dict(self) -> dict[str, Any]:
         return {
             **{name: network.state_dict() for name, network in self.networks.items()},
+            "sampler": list(self.generators().values())[-1].state_dict(),
             "optimizers": {name: opt.state_dict() for name, opt in self.optimizers.items()},
         }
 
@@ -192,13 +193,14 @@ def train(run: Run, device: torch.device) -> None:
             **gan.state_dict(),
             "step": step,
             "random_state": torch.get_rng_state(),
-            "flags": {name: getattr(flags, name) for name in (*SETTINGS, "data", "steps")},
+            "flags": {name: getattr(flags, name) for name in SETTINGS + REMEMBERED},
             "images_checksum": run.images_checksum,
         }
         gan_checkpoint.save(checkpoint, flags.out)
 
     def show(writer: SummaryWriter) -> str:
-        for point, fake in gan.samples(evaluation_noise).items():
+        for point, generator in gan.generators().items():
+            fake = torch.cat([generator(noise).cpu() for noise in evaluation_noise.split(128)])
             if not fake.isfinite().all():
                 raise FloatingPointError("the generator's images are not finite")
             distance = pixel_frechet_distance(fake, evaluation_real)
@@ -311,7 +313,7 @@ def make_parser() -> argparse.ArgumentParser:
         parser.add_argument(flag, help=meaning + suffix, **options)
 
     add("--data", f"{', '.join(DATA_SETS)}, or a folder of images", default="digits")
-    add("--download-dir", "where torchvision keeps data sets", type=Path, default=Path("data"))
+    add("--download-dir", "where torchvision keeps data sets", default="data")
     sizes = (8, 16, 32, 64, 128, 256)
     add("--size", "pixels a side (default: 8 for digits, else 32)", type=int, choices=sizes)
     add("--width", "channels of the largest feature map", type=positive_integer, default=32)
@@ -386,7 +388,7 @@ def prepare(argv: Sequence[str] | None) -> Run:
     if flags.data not in DATA_SETS:
         flags.data = str(Path(flags.data).expanduser().absolute())
 
-    images = load_images(flags.data, flags.size, flags.download_dir)
+    images = load_images(flags.data, flags.size, Path(flags.download_dir))
     checksum = zlib.crc32(images.numpy().data)
     if checkpoint and checksum != checkpoint["images_checksum"]:
         raise ValueError(
@@ -441,4 +443,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except KeyboardInterrupt:  # Before training began, so there is nothing to save.
+        raise SystemExit(128 + signal.SIGINT) from None
