@@ -8,6 +8,8 @@ from matrix_game import linear_program_value, random_payoff
 from robust_regression import RobustRegression, load_cases, reference_weights
 
 from torch_anchor import L1, Ball, Box, NonNegative, SaddleOperator, Simplex, problems, solve
+from torch_anchor._step_search import Search
+from torch_anchor._stopping import Referee
 
 
 def tensor(*values):
@@ -103,7 +105,7 @@ ENDINGS = {
     "wrong sign": (lambda z: -z, None, "diverged", 500),
     "nan at once": (lambda z: z * math.nan, None, "not_finite", 1),
     "nan on the way": (lambda z: z.sqrt() + 1, None, "not_finite", 500),
-    "noise": (lambda z: z + 0.1 * torch.randn_like(z), None, "stalled", 2500),
+    "noise": (lambda z: z + 0.1 * torch.randn_like(z), None, "stalled", 5000),
 }
 
 
@@ -116,6 +118,16 @@ def test_a_hopeless_run_ends_promptly_and_says_why(operator, constraint, status,
     assert (result.status, result.converged) == (status, False)
     assert result.evaluations <= most and result.solution.isfinite().all()
     assert f"{result.evaluations:,} evaluations" in result.message
+
+
+def test_a_long_plateau_is_a_stall_only_if_the_point_stops_travelling():
+    for travels, status in ((True, None), (False, "stalled")):
+        referee = Referee(1e-6, math.inf, size=1.0)
+        for evaluations in range(1, 20_000, 10):
+            referee.evaluations = evaluations
+            reach = 1e-4 * (referee.evaluations if travels else 1)
+            referee.watch(Search(residual=1e-4, reach=reach))
+        assert referee.status == status
 
 
 @pytest.mark.parametrize("budget", [1, 2, 25, 26])

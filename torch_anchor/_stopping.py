@@ -5,14 +5,17 @@ import math
 from ._step_search import Search
 
 _PROGRESS = 0.99  # a residual counts as progress below this share of the last one that did
-_PATIENCE = 2000  # evaluations without progress, and at least three times those before them
+_PATIENCE = 2000
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
-_DRIFT = 1.5  # growth of the reach that marks a stalled run as one that is running away
-_HUGE = 1e8
+_FAR, _HUGE = 1e2, 1e8
 
 
 class Referee:
-    """Follows the verdicts of the step search. ``status`` is None while the run should go on."""
+    """Follows the verdicts of the step search. ``status`` is None while the run should go on.
+
+    A solvable game can hold its residual for a long time, while the point travels to another face
+    of the constraints. So a run has stalled only if the search's reach has stopped growing too.
+    """
 
     def __init__(self, tolerance: float, budget: float, size: float) -> None:
         self.status: str | None = None
@@ -20,24 +23,27 @@ class Referee:
         self.evaluations, self.best = 0, math.inf
         self.history: list[tuple[int, float]] = []
         self._tolerance, self._budget = tolerance, budget
+        self._scale = max(1.0, size)  # the longest distance that has brought progress
         self._faults = 0
-        # The largest reach so far, and as it was at the last progress.
-        self._reach = self._scale = max(1.0, size)
+        # An advance is a halving of the residual, or a clearly longer reach since the last one.
+        self._level, self._reach, self._last_advance = math.inf, 0.0, 0
 
     def watch(self, search: Search) -> bool:
         """Take in one verdict. Return whether its point is the best so far."""
         self._faults += not math.isfinite(search.residual)
-        self._reach = max(self._reach, search.reach)
+        if search.reach > 1.5 * self._reach:
+            self._reach, self._last_advance = search.reach, self.evaluations
         is_best = search.accepted and search.residual < self.best
         if is_best:
             self.best = search.residual
-            if not self.history or self.best <= max(
-                _PROGRESS * self.history[-1][1], self._tolerance
-            ):
+            goal = _PROGRESS * self.history[-1][1] if self.history else math.inf
+            if self.best <= max(goal, self._tolerance):
                 self.history.append((self.evaluations, self.best))
-                self._scale, self._faults = self._reach, 0
-        last_progress = self.history[-1][0] if self.history else 0
-        stalled = self.evaluations - last_progress > max(_PATIENCE, 3 * last_progress)
+                self._scale, self._faults = max(self._scale, search.reach), 0
+            # Rounding errors and noise set many small records, but they seldom halve one.
+            if self.best <= self._level / 2:
+                self._level, self._reach, self._last_advance = self.best, 0.0, self.evaluations
+        flat = self._long_since(self.history[-1][0] if self.history else 0)
 
         if self.best <= self._tolerance:
             self._stop("converged", "Converged")
@@ -54,14 +60,14 @@ class Referee:
                 "The game is far from monotone. Check the signs: G is the gradient for a player "
                 "that minimises, and minus the gradient for one that maximises.",
             )
-        elif self._reach > (_DRIFT if stalled else _HUGE) * self._scale:
+        elif self._reach > (_FAR if flat else _HUGE) * self._scale:
             self._stop(
                 "no_solution",
                 "The game seems to have no solution",
                 f"If it is monotone, it has none within a distance of {self._reach:.1e}. Look for "
                 "a player that can gain without bound, or constraints that contradict each other.",
             )
-        elif stalled:
+        elif self._long_since(self._last_advance):
             self._stop(
                 "stalled",
                 "The residual stopped falling",
@@ -83,6 +89,9 @@ class Referee:
     def fail_at_start(self) -> None:
         """Stop a run whose first gradient is of no use."""
         self._stop("not_finite", "G is NaN or infinite at the start", "Start where it is defined.")
+
+    def _long_since(self, evaluation: int) -> bool:
+        return self.evaluations - evaluation > max(_PATIENCE, 3 * evaluation)
 
     def _stop(self, status: str, what: str, advice: str = "") -> None:
         self.status = status
