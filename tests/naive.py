@@ -76,30 +76,30 @@ class Direction:
         return self.m / (1 - b1**self.t) / ((v / (1 - b2**self.t)).sqrt() + self.eps)
 
 
-def adam_pull(anchor, k, pull):
-    return {"none": 0, "average": pull}.get(anchor, 1 / (k + 2))
-
-
-def anchored_adam(d_at, z, lr, anchor, c, pull, rate, shrink=1.0):
-    bar, d = z, d_at(z)
-    z = shrink * z
-    bar = z if anchor == "average" else bar
+def anchored_adam(d_at, z, lr, anchor, c, push, rate, decay):
+    bar = z
+    if anchor == "average":
+        for k in itertools.count():
+            ahead = z + push * (z - bar)
+            z = z - lr * (d_at(ahead) + decay * ahead)
+            bar = bar + max(rate, 4 / (k + 4)) * (z - bar)
+            yield z, bar
+    d, z = d_at(z), (1 - lr * decay) * z
     for k in itertools.count():
-        w = z + adam_pull(anchor, k, pull) * (bar - z)
+        yield z, bar
+        w = z + (bar - z) / (k + 2) if anchor != "none" else z
         d = d_at(w - lr * d)
-        z = shrink * w - lr * d
-        if anchor == "average":
-            bar = bar + max(rate, 4 / (k + 5)) * (z - bar)
+        z = (1 - lr * decay) * w - lr * d
         bar = bar + SIGN.get(anchor, 0) * (k + 2) * delta(k) / c * d
         c = c / (1 + delta(k))
-        yield z, bar
 
 
-def anchored_extra_adam(d_at, z, lr, anchor, c, pull, rate, shrink=1.0):
+def anchored_extra_adam(d_at, z, lr, anchor, c, push, rate, decay):
     bar, d = z, d_at(z)
     for k in itertools.count():
-        w = z + adam_pull(anchor, k, pull) * (bar - z)
-        z = shrink * (w - lr * d_at(w - lr * d))
+        w = z + (bar - z) / (k + 2) if anchor not in ("none", "average") else z
+        ahead = z + push * (z - bar) if anchor == "average" else w
+        z = (1 - lr * decay) * w - lr * d_at(ahead - lr * d)
         if anchor == "average":
             bar = bar + max(rate, 4 / (k + 4)) * (z - bar)
         d = d_at(z)

@@ -10,15 +10,11 @@ from support import VARIANTS, batch, gan_losses, loss_on, network, players
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_anchor import Monitor, SaddleOperator
-
-try:
-    from torch.distributed.fsdp import fully_shard
-except ImportError:  # before torch 2.6
-    from torch.distributed._composable.fsdp import fully_shard
 
 STEPS, SAVED_AT = 31, 7
 DEVICE = "cuda" if torch.cuda.device_count() >= 2 else "cpu"

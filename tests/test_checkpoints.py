@@ -109,7 +109,7 @@ DAMAGE = {
     "format version 2.*Upgrade": damage_group(format_version=2),
     "anchor='sideways'": damage_group(anchor="sideways"),
     "groups of": damage_group(params=[0, 1]),
-    r"shape \(7,\)": lambda saved: saved["state"][3].update(lead=torch.zeros(7)),
+    r"shape \(7,\)": lambda saved: saved["state"][3].update(anchor=torch.zeros(7)),
     r"lacks \['anchor'\]": lambda saved: saved["state"][3].pop("anchor"),
     r"lacks \['age'\]": lambda saved: saved["param_groups"][0].pop("age"),
     "'state' and 'param_groups'": lambda saved: saved.pop("state"),
@@ -154,7 +154,8 @@ def test_the_stored_format_1_still_continues(name):
 def test_a_run_switches_from_adam_and_keeps_its_moments(kind, adam):
     model, old = trained(lambda p: adam(p, 0.003, (0.5, 0.9), amsgrad=True), 5)
     twin = copy.deepcopy(model)
-    new = kind(twin.parameters())
+    marked = "decoupled_weight_decay" in old.defaults  # from torch 2.7 on
+    new = kind(twin.parameters(), decoupled_weight_decay=adam is torch.optim.AdamW and not marked)
     new.load_state_dict(old.state_dict())
     for before, after in zip(model.parameters(), twin.parameters(), strict=True):
         for name, value in old.state[before].items():
@@ -167,6 +168,13 @@ def test_a_run_switches_from_adam_and_keeps_its_moments(kind, adam):
     moves = [weights(train(m, o, 1, start=5))[0] - start for m, o in ((model, old), (twin, new))]
     assert torch.cosine_similarity(*map(torch.flatten, moves), dim=0) > 0.99
     assert 0.4 < moves[1].norm() / moves[0].norm() < 2.5
+
+
+def test_an_old_adam_checkpoint_that_may_be_adamw_warns():
+    saved = trained(lambda params: torch.optim.AdamW(params, weight_decay=0.1), 2)[1].state_dict()
+    saved["param_groups"][0].pop("decoupled_weight_decay", None)
+    with pytest.warns(UserWarning, match="decoupled_weight_decay=True"):
+        trained(AnchoredAdam, 0)[1].load_state_dict(saved)
 
 
 def test_numpy_options_do_not_spoil_a_checkpoint():
@@ -197,9 +205,9 @@ def test_a_distributed_checkpoint_with_a_frozen_layer_resumes(make, flatten, tmp
 
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
     source, target = trained(make, 3), trained(make, 0)
-    dcp.save(dict(zip("mo", states(*source), strict=True)), checkpoint_id=tmp_path, no_dist=True)
+    dcp.save(dict(zip("mo", states(*source), strict=True)), checkpoint_id=tmp_path)
     loaded = dict(zip("mo", states(*target), strict=True))
-    dcp.load(loaded, checkpoint_id=tmp_path, no_dist=True)
+    dcp.load(loaded, checkpoint_id=tmp_path)
     set_state_dict(
         *target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"], options=options
     )

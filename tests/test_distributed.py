@@ -1,6 +1,5 @@
 """Two processes on loopback against one process on the joined batch."""
 
-import os
 import subprocess
 import sys
 
@@ -18,9 +17,8 @@ CLOSE = {"rtol": 1e-8, "atol": 1e-10}
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    environment = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", **os.environ}
     workers = [
-        subprocess.Popen([sys.executable, ranks.__file__, str(rank), folder], env=environment)
+        subprocess.Popen([sys.executable, ranks.__file__, str(rank), folder])
         for rank in range(2)
     ]
     try:

@@ -22,7 +22,7 @@ from support import (
 from torch import nn
 from torch.optim import lr_scheduler
 
-from torch_anchor import EAG, SaddleOperator, frozen_statistics
+from torch_anchor import EAG, AnchoredPopov, SaddleOperator, frozen_statistics
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -158,6 +158,26 @@ def test_a_parameter_that_missed_the_look_ahead_takes_a_plain_step():
         always.grad, sometimes.grad = torch.ones(1), torch.ones(1) if present else None
         optimizer.step()
     assert always == sometimes == -1
+
+
+def test_a_parameter_that_missed_the_correction_takes_no_old_detour():
+    always, sometimes = torch.zeros(1), torch.zeros(1)
+    optimizer = AnchoredPopov([always, sometimes], lr=0.1, anchor="none", anchor_gradient=0.5)
+    for gradient in (1.0, 3.0, 1.0, None, 1.0):
+        before = sometimes.clone()
+        always.grad, sometimes.grad = torch.ones(1), gradient and torch.full((1,), gradient)
+        optimizer.step()
+    assert sometimes == before
+
+
+@every_class
+def test_state_that_was_loaded_in_inference_mode_trains_on(make):
+    model, optimizer = trained(make, 3)
+    with torch.inference_mode(), optimizer.at_anchor():
+        model(batch(0))
+    with torch.inference_mode():
+        optimizer.load_state_dict(optimizer.state_dict())
+    assert_same(weights(train(model, optimizer, 3, start=3)), weights(trained(make, 6)[0]))
 
 
 @every_class

@@ -10,7 +10,7 @@ from support import assert_same, every_class, snapshot, trained
 
 from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopov, TheoryWarning
 
-NUMBERS = ["lr", "lipschitz", "c0", "condition_number", "eps", "weight_decay", "pull"]
+NUMBERS = ["lr", "lipschitz", "c0", "condition_number", "eps", "weight_decay", "push"]
 BAD = [
     *((name, value) for name in NUMBERS for value in (math.nan, math.inf, -1.0, "0.1", True)),
     *(("restart", value) for value in (0, -3, 2.5, True, "sometimes")),

@@ -131,7 +131,7 @@ def test_channels_last_gives_the_same_weights(make, converted_at):
             optimizer.zero_grad()
             model(images).square().mean().backward()
             optimizer.step()
-    assert optimizer.state[converted.weight]["lead"].stride() == converted.weight.stride()
+    assert optimizer.state[converted.weight]["anchor"].stride() == converted.weight.stride()
     assert not converted.weight.is_contiguous()
     torch.testing.assert_close(weights(converted), weights(plain))
 
@@ -145,6 +145,19 @@ def test_a_gradient_in_another_layout_gives_the_same_weights(make):
         for optimizer in optimizers:
             optimizer.step()
     assert_same(other, plain)
+
+
+@every_class
+def test_a_parameter_with_gaps_in_memory_gives_the_same_weights(make):
+    storage = torch.ones(40, 2)
+    plain, column = torch.ones(40), storage[:, 0]
+    for weight in (plain, column):
+        optimizer = make([weight])
+        for _ in range(4):
+            weight.grad = torch.arange(40.0) * weight.sin()
+            optimizer.step()
+    torch.testing.assert_close(column, plain)
+    assert (storage[:, 1] == 1).all()
 
 
 @every_variant

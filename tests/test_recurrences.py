@@ -35,8 +35,6 @@ def check(build, reference, anchor_lags=False):
     game = SaddleOperator(x, y)
     optimizer, points = build(game.param_groups()), []
     anchored = optimizer.param_groups[0]["anchor"] != "none"
-    # AnchoredAdam counts its first gradient, at z^0, as an iteration.
-    wanted = [(START, START), *wanted][not isinstance(optimizer, AnchoredAdam) :]
 
     def closure():
         points.append(torch.cat([x, y]).detach())
@@ -45,8 +43,6 @@ def check(build, reference, anchor_lags=False):
     for k in range(ITERATIONS):
         game.step(optimizer, closure)
         assert (optimizer.iteration, optimizer.phase) == (k + 1, 0)
-        if k == 0 and isinstance(optimizer, AnchoredAdam):
-            continue
         with optimizer.at_iterate():
             torch.testing.assert_close(torch.cat([x, y]), wanted[k][0], rtol=0, atol=1e-12)
         with optimizer.at_anchor():
@@ -101,14 +97,14 @@ def test_feg(anchor, rho):
 def test_adam_direction(kind, anchor, extra, fused):
     lr, betas, amsgrad = 0.05, (0.5, 0.9), extra == "amsgrad"
     decay = 0.1 if extra in ("l2", "decoupled") else 0.0
-    options = {"anchor": anchor, "c0": C0, "pull": 0.1, "average_rate": 0.2, "fused": fused}
+    options = {"anchor": anchor, "c0": C0, "push": 1.5, "average_rate": 0.2, "fused": fused}
     options["decoupled_weight_decay"] = extra == "decoupled"
     reference = naive.anchored_adam if kind is AnchoredAdam else naive.anchored_extra_adam
-    l2, shrink = (0.0, 1 - lr * decay) if extra == "decoupled" else (decay, 1.0)
+    l2, decoupled = (0.0, decay) if extra == "decoupled" else (decay, 0.0)
     check(
         lambda groups: kind(groups, lr, betas, 1e-8, decay, amsgrad, **options),
         lambda G: reference(
-            naive.Direction(G, betas, 1e-8, l2, amsgrad), START, lr, anchor, C0, 0.1, 0.2, shrink
+            naive.Direction(G, betas, 1e-8, l2, amsgrad), START, lr, anchor, C0, 1.5, 0.2, decoupled
         ),
         anchor_lags=kind is AnchoredExtraAdam and anchor != "average",
     )
@@ -137,6 +133,12 @@ def test_the_first_step_without_anchor_is_adams(decoupled):
         lambda g: AnchoredAdam(g, anchor="none", decoupled_weight_decay=decoupled, **options), 1
     )
     torch.testing.assert_close(ours, run(lambda groups: adam(groups, **options), 1))
+
+
+def test_without_a_push_it_is_adam():
+    options = {"lr": 0.05, "betas": (0.5, 0.9), "weight_decay": 0.1}
+    ours = run(lambda groups: AnchoredAdam(groups, push=0, **options), 30)
+    torch.testing.assert_close(ours, run(lambda groups: torch.optim.Adam(groups, **options), 30))
 
 
 @pytest.mark.parametrize("kind", [EAG, AnchoredPopov])
@@ -183,3 +185,17 @@ def test_a_tensor_cut_into_blocks_moves_like_its_entries(kind, shape):
         sample.step()
     torch.testing.assert_close(large.flatten()[picks], few, rtol=0, atol=1e-13)
     assert torch.equal(before, after) and before[0] != 1
+
+
+@pytest.mark.parametrize("kind", [EAG, AnchoredPopov, FEG, AnchoredAdam, AnchoredExtraAdam])
+def test_the_fast_path_in_float32_follows_float64(kind):
+    start = torch.linspace(-2, 2, 300_000, dtype=torch.float64)
+    exact, fast = [start.clone(), start[:7].clone()], [start.float(), start[:7].float()]
+    unfused = {"fused": False} if "Adam" in kind.__name__ else {}
+    optimizers = kind(exact, lr=0.01, **unfused), kind(fast, lr=0.01)
+    for _ in range(30):
+        for z in exact + fast:
+            z.grad = z.sin() + 2
+        for optimizer in optimizers:
+            optimizer.step()
+    torch.testing.assert_close([z.double() for z in fast], exact, rtol=0, atol=1e-5)

@@ -30,8 +30,8 @@ class _AdamDirection(AnchoredOptimizer):
         fused: bool | None = None,
         decoupled_weight_decay: bool = False,
         anchor: str = "average",
-        pull: float = 0.02,
-        average_rate: float = 0.02,
+        push: float = 2.0,
+        average_rate: float = 0.1,
         c0: float | None = None,
         condition_number: float = 1.0,
         restart: int | str | None = None,
@@ -48,9 +48,9 @@ class _AdamDirection(AnchoredOptimizer):
             return v.grad
         return v.scratch.copy_(v.grad).add_(v.weights, float(group["weight_decay"]))
 
-    def _decay(self, v: Vectors, group: Group) -> None:
-        if group["decoupled_weight_decay"]:
-            v.weights.mul_(1 - float(group["lr"]) * float(group["weight_decay"]))
+    def _shrinkage(self, group: Group) -> float:
+        """The share of the weights that decoupled weight decay takes in a step."""
+        return float(group["lr"]) * float(group["weight_decay"]) * group["decoupled_weight_decay"]
 
     def _move_anchor(self, v: Vectors, group: Group) -> None:
         """z̄ ± γ·d, while the lead is −lr·d."""
@@ -60,58 +60,78 @@ class _AdamDirection(AnchoredOptimizer):
 
 
 class AnchoredAdam(_AdamDirection):
-    """A drop-in for ``torch.optim.Adam`` in GAN training: Adam's direction in Popov's form.
+    """A drop-in for ``torch.optim.Adam`` in GAN training, at one gradient an iteration.
 
-    With d Adam's direction at the weights ẑ, and d′ the one before::
+    The iterate z takes Adam's steps, but each gradient is taken ahead of it, at the weights ẑ, on
+    the line from a running average z̄ through z. With d Adam's direction at ẑ::
 
-        z = ẑ + lr (d′ − d)
+        z = z − lr d
         z̄ = z̄ + r (z − z̄)
-        ẑ = z + β (z̄ − z) − lr d
+        ẑ = z + push (z − z̄)
 
-    One gradient an iteration, and two buffers beside Adam's. There is no convergence theory.
+    For the weights that is a longer step with a constant pull toward z̄. It costs one buffer beside
+    Adam's. There is no convergence theory.
 
     It takes the arguments of ``torch.optim.Adam``, in their order. ``foreach`` has no effect,
     ``fused=False`` avoids the fused kernel, and ``capturable`` and ``differentiable`` are refused.
 
     Args:
-        anchor: ``"average"``; ``"none"`` for optimistic Adam; or ``"fixed"``, ``"ascending"`` or
-            ``"descending"`` for the paper's β_k = 1/(k+2), with the anchor moving along ±γ·d.
-        pull: β of the average anchor.
+        anchor: ``"average"`` is the method above. The others put d for G in `AnchoredPopov`, at a
+            constant step: ``"none"`` is optimistic Adam, and ``"fixed"``, ``"ascending"`` and
+            ``"descending"`` are the paper's anchors.
+        push: How far the average anchor makes the weights look ahead. Zero gives Adam.
         average_rate: r of the average anchor. Early on r is 4/(k+4), while that is larger.
         c0, condition_number, restart: As in `EAG`.
     """
+
+    def buffers(self, group: Group) -> tuple[str, ...]:
+        unused = "lead" if group["anchor"] == "average" else None
+        return tuple(name for name in super().buffers(group) if name != unused)
 
     def phases(self) -> Sequence[Phase]:
         return (self.advance,)
 
     def advance(self, v: Vectors, group: Group) -> None:
         """From one look-ahead point to the next."""
-        c, gradient = self.coefficients(group), self._gradient(v, group)
-        v.weights.add_(v.lead, -1)
-        self._decay(v, group)
+        (self._pushed if group["anchor"] == "average" else self._optimistic)(v, group)
+
+    def _pushed(self, v: Vectors, group: Group) -> None:
+        """The recurrence with z = (ẑ + push·z̄)/(1 + push) put in, so that z needs no buffer."""
+        reach = 1 + group["push"]
+        rate = self.coefficients(group).averaging / reach
+        v.weights.adam_(self._gradient(v, group), 1 - reach * self._shrinkage(group), group, reach)
+        v.anchor.lerp_(v.weights, rate)
+        if group["push"]:
+            v.weights.lerp_(v.anchor, group["push"] * rate / (1 - rate))
+
+    def _optimistic(self, v: Vectors, group: Group) -> None:
+        gradient = self._gradient(v, group)
+        v.weights.add_(v.lead, -1).mul_(1 - self._shrinkage(group))
         v.lead.adam_(gradient, 0.0, group)
         if group["age"] > 0:  # the first gradient is taken at z^0 itself, as in Popov's method
             v.weights.add_(v.lead)
-        v.anchor.lerp_(v.weights, c.averaging)
         self._move_anchor(v, group)
-        v.weights.lerp_(v.anchor, c.beta).add_(v.lead)
+        v.weights.lerp_(v.anchor, self.coefficients(group).beta).add_(v.lead)
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
-        self._undo_look_ahead(v, _schedule.pull(group, self.step_rule(group), group["age"] - 1))
+        if group["anchor"] == "average":
+            v.weights.lerp_(v.anchor, group["push"] / (1 + group["push"]))
+        else:
+            self._undo_look_ahead(v, _schedule.pull(group, self.step_rule(group), group["age"] - 1))
 
 
 class AnchoredExtraAdam(_AdamDirection):
-    """Adam's direction in the two-phase form of `EAG`, for a joint step of both players.
+    """Adam's direction in two phases: an extragradient whose look-ahead also uses the anchor.
 
     With d(·) Adam's direction, whose moments take in both gradients::
 
-        w     = z + β (z̄ − z)
-        z_1/2 = w − lr d(z)
-        z     = w − lr d(z_1/2)
-        z̄     = z̄ + r (z − z̄)
+        ẑ = z + push (z − z̄) − lr d(z)
+        z = z − lr d(ẑ)
+        z̄ = z̄ + r (z − z̄)
 
     Two gradients an iteration, and two buffers beside Adam's. There is no convergence theory.
-    It takes the arguments of `AnchoredAdam`; with ``anchor="none"`` it is ExtraAdam.
+    It takes the arguments of `AnchoredAdam`. The other anchors put d for G in `EAG`, at a constant
+    step: ``anchor="none"`` is ExtraAdam.
     """
 
     def phases(self) -> Sequence[Phase]:
@@ -119,12 +139,17 @@ class AnchoredExtraAdam(_AdamDirection):
 
     def look_ahead(self, v: Vectors, group: Group) -> None:
         """From z^k to z^{k+1/2}."""
-        v.lead.adam_(self._gradient(v, group), 0.0, group)
-        self._move_anchor(v, group)
-        v.weights.lerp_(v.anchor, self.coefficients(group).beta).add_(v.lead)
+        if group["anchor"] == "average":
+            v.lead.difference_(v.weights, v.anchor)
+            v.lead.adam_(self._gradient(v, group), group["push"], group)
+        else:
+            v.lead.adam_(self._gradient(v, group), 0.0, group)
+            self._move_anchor(v, group)
+            v.weights.lerp_(v.anchor, self.coefficients(group).beta)
+        v.weights.add_(v.lead)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}."""
-        v.weights.add_(v.lead.adam_(self._gradient(v, group), -1.0, group))
-        self._decay(v, group)
+        gradient = self._gradient(v, group)
+        v.weights.add_(v.lead, -1).adam_(gradient, 1 - self._shrinkage(group), group)
         v.anchor.lerp_(v.weights, self.coefficients(group).averaging)

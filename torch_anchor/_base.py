@@ -298,7 +298,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
                 preparations += self._bind(self._begin, group, group["params"])
             elif indices != group["idle"]:
                 resting = [param for param in group["params"] if param.grad is None]
-                preparations += self._bind(lambda v, _: v.lead.zero_(), group, resting)
+                preparations += self._bind(self._rest, group, resting)
             updates += self._bind(phase, group, active)
         return preparations, updates
 
@@ -331,9 +331,14 @@ class AnchoredOptimizer(torch.optim.Optimizer):
 
     def _begin(self, v: Vectors, group: Group) -> None:
         # Not at construction: weights are often loaded or broadcast after that.
-        v.lead.zero_()
+        self._rest(v, group)
         if group["anchor"] != "none":
             v.anchor.copy_(v.weights)
+
+    def _rest(self, v: Vectors, group: Group) -> None:
+        """Make the point where the weights stand their iterate."""
+        if "lead" in self.buffers(group):
+            v.lead.zero_()
 
     def _undo_look_ahead(self, v: Vectors, beta: float) -> None:
         if beta == 1:  # only at k = 0, where the iterate is the anchor

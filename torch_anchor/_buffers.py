@@ -16,6 +16,7 @@ REMAINDER = "remainder"
 WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32}
 
 
+@torch.inference_mode(False)  # or buffers made during validation could never be updated
 def fit(
     param: Tensor, names: Sequence[str], state: Mapping[str, Tensor], copy: bool = False
 ) -> dict[str, Tensor]:
@@ -24,7 +25,8 @@ def fit(
     Values come from ``state``. A missing anchor starts at the weights, anything else at zero.
     """
     dtype = WIDER.get(param.dtype, param.dtype)
-    layout = (type(param.data), dtype, param.device, param.stride())
+    dense = param if param.is_contiguous() else torch.empty_like(param, device="meta")
+    layout = (type(param.data), dtype, param.device, dense.stride())
     fitted = {}
     for name in (*names, REMAINDER) if param.dtype in WIDER else names:
         old = state.get(name)
@@ -41,7 +43,9 @@ def fit(
                 f"{tuple(param.shape)}. Use the model that it belongs to, or a new optimizer."
             )
         elif copy or old is not state.get(name) or _layout(old) != layout:
-            fitted[name] = torch.empty_like(param, dtype=dtype).copy_(spread_like(old, param))
+            fitted[name] = torch.empty_like(param, dtype=dtype).copy_(
+                spread_like(old.detach(), param)
+            )
         else:
             fitted[name] = old
     return fitted

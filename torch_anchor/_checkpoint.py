@@ -4,6 +4,7 @@ The version and the method's name are entries of every group, because ZeRO and d
 checkpoints keep nothing but ``state`` and ``param_groups``.
 """
 
+import warnings
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from . import constraints
 from ._buffers import COUNTER, fit
-from ._options import Group
+from ._options import Group, caller_level
 
 FORMAT_VERSION = 1
 
@@ -67,6 +68,15 @@ def _from_adam(old: Group, live: Group) -> Group:
     """Adam's options and moments carry over; the anchor starts at the weights."""
     options = {name: value for name, value in old.items() if name not in _ADAM_MODES}
     options["betas"] = tuple(options["betas"])
+    if old["weight_decay"] and not (
+        "decoupled_weight_decay" in old or live["decoupled_weight_decay"]
+    ):
+        warnings.warn(
+            "Checkpoints from before torch 2.7 do not say whether they are Adam's or AdamW's. Its "
+            "weight decay is taken as Adam's: for AdamW, build this optimizer with "
+            "decoupled_weight_decay=True.",
+            stacklevel=caller_level(),
+        )
     return {**live, **options, **fresh_counters(), "phase": 0, "idle": ()}
 
 

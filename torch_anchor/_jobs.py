@@ -37,9 +37,9 @@ class Job(NamedTuple):
     def for_compiler(self) -> tuple[list[Operation], list[Tensor], _kernels.Block]:
         """The arguments of `_kernels.run_traceable`."""
         self._count()
-        lead = self.tensors["lead"][0]
-        scalars = [torch.tensor(op.scalars, dtype=lead.dtype) for op in self.program]
-        scalars = [numbers.to(lead.device, non_blocking=True) for numbers in scalars]
+        like = _kernels.first(self.tensors)[0]
+        scalars = [torch.tensor(op.scalars, dtype=like.dtype) for op in self.program]
+        scalars = [numbers.to(like.device, non_blocking=True) for numbers in scalars]
         return [op._replace(scalars=()) for op in self.program], scalars, self.tensors
 
     def _count(self) -> None:
@@ -56,7 +56,8 @@ def bind(
     """The jobs that run ``program`` on ``params``, whose buffers are called ``names``."""
     if not program:
         return []
-    used = {"lead"}.union(*(op[1:3] for op in program))
+    used = {names[0]}.union(*(op[1:3] for op in program))
+    used.update(op.setting for op in program if op.kind == "difference")
     if unknown := used.difference(names, ("weights", "grad", "scratch")):
         raise ValueError(
             f"The update uses {sorted(unknown)}, but the buffers are {list(names)}. "
@@ -66,13 +67,14 @@ def bind(
     if "adam" in kinds:
         used.update(_ADAM_BUFFERS)
     jobs = []
-    for (_, dtype, ordinary, staged), rows in _sort(params, state, names, "grad" in used).items():
+    for kind, rows in _sort(params, state, names, "grad" in used).items():
+        _, dtype, ordinary, staged, gaps = kind
         weights, grads, states = map(list, zip(*rows, strict=True))
         tensors = {name: [entry[name] for entry in states] for name in names if name in used}
         tensors["weights"] = weights
         if "grad" in used:
             tensors["grad"] = grads
-        steps = program
+        steps = list(map(_unfused, program)) if gaps else program
         if staged:
             tensors["given_grad"] = tensors.pop("grad")
             steps = [Operation("copy", "grad", "given_grad", ()), *steps]
@@ -97,46 +99,42 @@ def _sort(
     """Sort parameters by what a kernel needs to be alike, and refit buffers that were left behind.
 
     A gradient is staged, that is copied first, if its dtype or layout differs from the buffers':
-    the fused kernel would give wrong values without an error.
+    the fused kernel would give wrong values without an error. So it would for a parameter with
+    gaps in memory, such as a column of a larger tensor.
     """
     rows, count = defaultdict(list), len(names)
     for param in params:
-        entry, dtype, device = state[param], param.dtype, param.device
-        lead = entry.get("lead")
+        entry, dtype, device, gaps = state[param], param.dtype, param.device, False
+        like = entry.get(names[0])
         if (
-            lead is None
+            like is None
             or len(entry) != count + (dtype in WIDER)
-            or lead.dtype is not WIDER.get(dtype, dtype)
-            or lead.device != device
-            or lead.shape != param.shape
+            or like.dtype is not WIDER.get(dtype, dtype)
+            or like.device != device
+            or like.shape != param.shape
+            or (stride := like.stride()) != param.stride()
         ):
             entry = state[param] = fit(param, names, entry)
-            lead = entry["lead"]
+            like = entry[names[0]]
+            stride = like.stride()
+            gaps = stride != param.stride()
         ordinary = dtype in _REAL and type(param) in _ORDINARY
         grad, staged = None, False
         if with_grad:
             grad = param.grad if ordinary else gradient(param)
-            staged = _needs_staging(grad, lead)
-            if staged and lead.stride() != param.stride():
-                entry = state[param] = fit(param, names, entry)
-                staged = _needs_staging(grad, entry["lead"])
-        rows[device, dtype, ordinary, staged].append((param, grad, entry))
+            if grad.layout is not torch.strided:
+                raise RuntimeError(
+                    f"A parameter of shape {tuple(grad.shape)} has a sparse gradient, and the pull "
+                    "toward the anchor is dense. Build the layer with sparse=False, or give it to "
+                    "torch.optim.SparseAdam."
+                )
+            staged = grad.dtype is not like.dtype or grad.stride() != stride
+        rows[device, dtype, ordinary, staged, gaps].append((param, grad, entry))
     return rows
 
 
-def refuse_sparse(grad: Tensor) -> None:
-    """Raise unless the gradient is dense."""
-    if grad.layout is not torch.strided:
-        raise RuntimeError(
-            f"A parameter of shape {tuple(grad.shape)} has a sparse gradient, and the pull toward "
-            "the anchor is dense. Build the layer with sparse=False, or give it to "
-            "torch.optim.SparseAdam."
-        )
-
-
-def _needs_staging(grad: Any, lead: Tensor) -> bool:
-    refuse_sparse(grad)
-    return grad.dtype is not lead.dtype or grad.stride() != lead.stride()
+def _unfused(op: Operation) -> Operation:
+    return op._replace(setting=(*op.setting[:2], False)) if op.kind == "adam" else op
 
 
 def _in_full_precision(program: list[Operation]) -> list[Operation]:
@@ -152,23 +150,23 @@ def _in_full_precision(program: list[Operation]) -> list[Operation]:
 
 def _blocks(tensors: _kernels.Block) -> Iterator[_kernels.Block]:
     """Cut the lists into runs of small tensors, and large tensors into runs of rows."""
-    leads = tensors["lead"]
-    limit = _CPU_BLOCK if leads[0].is_cpu else _ACCELERATOR_BLOCK
+    buffers = _kernels.first(tensors)
+    limit = _CPU_BLOCK if buffers[0].is_cpu else _ACCELERATOR_BLOCK
     start = size = 0
-    for index, lead in enumerate(leads):
-        count = lead.numel()
+    for index, like in enumerate(buffers):
+        count = like.numel()
         if size and size + count > limit:
             yield {name: column[start:index] for name, column in tensors.items()}
             start, size = index, 0
         # Constraints need whole tensors, and the fused kernel needs pieces without gaps.
-        if count > limit and "param" not in tensors and lead.stride(0) * len(lead) == count:
-            rows = max(1, limit // lead.stride(0))
+        if count > limit and "param" not in tensors and like.stride(0) * len(like) == count:
+            rows = max(1, limit // like.stride(0))
             pieces = {n: c[index].split(rows) for n, c in tensors.items() if n != COUNTER}
             counter = {COUNTER: [tensors[COUNTER][index]]} if COUNTER in tensors else {}
             for parts in zip(*pieces.values(), strict=True):
-                yield counter | {name: [part] for name, part in zip(pieces, parts, strict=True)}
+                yield {name: [part] for name, part in zip(pieces, parts, strict=True)} | counter
             start = index + 1
         else:
             size += count
-    if start < len(leads):
+    if start < len(buffers):
         yield {name: column[start:] for name, column in tensors.items()} if start else tensors

@@ -1,6 +1,5 @@
 """Carries out recorded operations: on multi-tensor kernels, or in a form that compiles to one."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,17 @@ from ._shards import map_whole
 from ._vectors import Operation
 
 Block = dict[str, list[Tensor]]
-"""Lists of matching tensors of one device and dtype, by the name of their vector."""
+"""Lists of matching tensors of one device and dtype, by the name of their vector.
+
+The first list is a buffer, and stands for the layout of all of them.
+"""
 
 _HAS_FUSED_ADAM = ("cpu", "cuda", "mps", "xpu")
+
+
+def first(block: Block) -> list[Tensor]:
+    """The list that stands for the block's layout."""
+    return block[list(block)[0]]
 
 
 def run(program: Sequence[Operation], block: Block) -> None:
@@ -21,7 +28,7 @@ def run(program: Sequence[Operation], block: Block) -> None:
     for kind, target_name, source_name, scalars, setting in program:
         for name in (target_name, source_name):
             if name not in block:  # a temporary, which lives only as long as this call
-                block = {**block, name: list(map(torch.empty_like, block["lead"]))}
+                block = {**block, name: list(map(torch.empty_like, first(block)))}
         target, source = block[target_name], block[source_name]
         if kind == "add":
             torch._foreach_add_(target, source, alpha=scalars[0])
@@ -34,6 +41,11 @@ def run(program: Sequence[Operation], block: Block) -> None:
         elif kind == "scaled_copy":
             torch._foreach_copy_(target, source)
             _scale(target, scalars[0])
+        elif kind == "difference" and len(target) == 1:
+            torch.sub(source[0], block[setting][0], out=target[0])
+        elif kind == "difference":
+            torch._foreach_copy_(target, source)
+            torch._foreach_sub_(target, block[setting])
         elif kind == "mul":
             _scale(target, scalars[0])
         elif kind == "zero":
@@ -51,9 +63,9 @@ def run(program: Sequence[Operation], block: Block) -> None:
 
 def run_traceable(program: Sequence[Operation], scalars: Sequence[Tensor], block: Block) -> None:
     """`run` for ``torch.compile``. The scalars are tensors, so new values need no new graph."""
-    for index, lead in enumerate(block["lead"]):
+    for index, buffer in enumerate(first(block)):
         vectors = {name: tensors[index] for name, tensors in block.items()}
-        vectors["scratch"] = torch.empty_like(lead)
+        vectors["scratch"] = torch.empty_like(buffer)
         for (kind, target_name, source_name, _, setting), c in zip(program, scalars, strict=True):
             target, source = vectors[target_name], vectors[source_name]
             if kind == "add":
@@ -64,6 +76,8 @@ def run_traceable(program: Sequence[Operation], scalars: Sequence[Tensor], block
                 target.copy_(source)
             elif kind in ("scaled_copy", "mul"):
                 target.copy_(c[0] * source)
+            elif kind == "difference":
+                target.copy_(source - vectors[setting])
             elif kind == "zero":
                 target.zero_()
             else:
@@ -95,7 +109,7 @@ def _fused_adam(
         beta1=1 - rate1,
         beta2=1 - rate2,
         # The kernel scales its target by 1 − lr·weight_decay, which saves a pass over memory.
-        weight_decay=(1 - keep) / lr if lr > 0 and math.isfinite(1 / lr) else 0.0,
+        weight_decay=(1 - keep) / lr if keep != 1 else 0.0,
         eps=eps,
         amsgrad=amsgrad,
         maximize=maximize,

@@ -51,7 +51,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
     "c0": _POSITIVE_OR_NONE,
     "condition_number": (_number(lambda x: 1 <= x < math.inf), "a finite number, 1 or more"),
-    "pull": (_fraction, "a number from 0 up to, but not including, 1"),
+    "push": _NON_NEGATIVE,
     "average_rate": (_unit, "a number from 0 to 1"),
     "restart": (
         lambda x: _one_of(None, "adaptive")(x) or (type(x) is int and x > 0),

@@ -113,6 +113,11 @@ class AnchoredPopov(AnchoredOptimizer):
                 "which serves moving anchors alone. Leave anchor_gradient out."
             )
 
+    def _rest(self, v: Vectors, group: Group) -> None:
+        super()._rest(v, group)
+        if 0 < _mix(group) < 1:
+            v.detour.zero_()
+
 
 def _mix(group: Group) -> float:
     return {"reuse": 0.0, "fresh": 1.0}.get(group["anchor_gradient"], group["anchor_gradient"])

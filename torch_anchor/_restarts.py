@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from . import _shards
-from ._jobs import refuse_sparse
 from ._options import Group
 
 _SUFFICIENT = 0.1
@@ -33,9 +32,7 @@ def period_is_over(group: Group) -> bool:
 
 def field(param: Tensor, group: Group) -> Tensor:
     """This process's entries of G: the gradient, with ``maximize`` applied."""
-    gradient = _shards.gradient(param)
-    refuse_sparse(gradient)
-    gradient = _shards.local(gradient)
+    gradient = _shards.local(_shards.gradient(param).to_dense())
     return -gradient if group["maximize"] else gradient
 
 

@@ -58,10 +58,8 @@ def objections(group: Group, rule: StepRule, smallest_c0: float) -> list[str]:
 
 def pull(group: Group, rule: StepRule, k: int) -> float:
     """β_k for the group's anchor."""
-    if group["anchor"] == "none":
-        return 0.0
-    if group["anchor"] == "average" and "pull" in group:
-        return group["pull"]
+    if group["anchor"] == "none" or (group["anchor"] == "average" and "push" in group):
+        return 0.0  # on the Adam classes the average shapes the look-ahead, and leaves z alone
     return _sequences.beta(k, rule.offset)
 
 

@@ -43,6 +43,12 @@ class Vector:
             return self._record("copy", other)
         return self._record("scaled_copy", other, scale * other.sign)
 
+    def difference_(self, first: "Vector", second: "Vector") -> "Vector":
+        """self = first − second, where neither is self"""
+        if first.sign != 1 or second.sign != 1:
+            return self.copy_(first).add_(second, -1)
+        return self._record("difference", first, setting=second.name)
+
     def mul_(self, factor: float) -> "Vector":
         """self *= factor"""
         return self._record("mul", self, factor) if factor != 1 else self
@@ -57,13 +63,16 @@ class Vector:
         """self = constraint(self, step_size), on each whole parameter. None does nothing."""
         return self._record("project", self, step_size, setting=constraint) if constraint else self
 
-    def adam_(self, gradient: "Vector", keep: float, group: dict[str, Any]) -> "Vector":
-        """Take ``gradient`` into the moments, then self = keep · self − lr · Adam's direction."""
-        if not group["lr"]:  # the fused kernel applies `keep` as a multiple of lr
+    def adam_(
+        self, gradient: "Vector", keep: float, group: dict[str, Any], scale: float = 1.0
+    ) -> "Vector":
+        """self = keep · self − scale · lr · Adam's direction, after ``gradient`` joined it"""
+        lr = scale * float(group["lr"])
+        if lr < 1e-30:  # the fused kernel applies `keep` as a multiple of lr
             self.mul_(keep)
             keep = 1.0
         beta1, beta2 = map(float, group["betas"])
-        scalars = (keep, float(group["lr"]), 1 - beta1, 1 - beta2, float(group["eps"]))
+        scalars = (keep, lr, 1 - beta1, 1 - beta2, float(group["eps"]))
         setting = (gradient.sign < 0, bool(group["amsgrad"]), group["fused"] is not False)
         return self._record("adam", gradient, *scalars, setting=setting)
 
