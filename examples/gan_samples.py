@@ -7,8 +7,8 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate
 from torchvision.transforms.functional import to_pil_image
 from torchvision.utils import make_grid
 
-ROWS, COLUMNS = 5, 8
-SMALLEST_TILE = 48
+ROWS, COLUMNS = 5, 10
+SMALLEST_TILE, GAP = 32, 10
 MARGIN, HEADING = 16, 40
 
 
@@ -40,4 +40,4 @@ def side_by_side(panels: dict[str, Tensor]) -> Image.Image:
 
 def _grid(images: Tensor) -> Image.Image:
     tiles = interpolate(images, max(SMALLEST_TILE, images.shape[-1]), mode="bicubic")
-    return to_pil_image(make_grid(tiles.clamp(-1, 1) / 2 + 0.5, nrow=COLUMNS, padding=6))
+    return to_pil_image(make_grid(tiles.clamp(-1, 1) / 2 + 0.5, nrow=COLUMNS, padding=GAP))

@@ -324,7 +324,7 @@ def make_parser() -> argparse.ArgumentParser:
     loops = ("alternating", "joint")
     add("--loop", "an optimizer per player, or one for both", choices=loops, default=loops[0])
     add("--batch-size", "images a step, over all processes", type=positive_integer, default=64)
-    add("--steps", "batches to train on, in total", type=positive_integer, default=5000)
+    add("--steps", "batches to train on, in total", type=positive_integer, default=4500)
     add("--seed", "of weights, noise and data order", type=seed, default=0)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     add("--device", "cpu, cuda, cuda:1, mps, ...", type=usable_device, default=device)
