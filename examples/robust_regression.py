@@ -79,7 +79,7 @@ def main(arguments: list[str] | None = None) -> None:
     weights, emphasis = game.split(result.solution)
 
     ordinary = reference_weights(RobustRegression(cases, penalty=1e6))
-    print(f"The adversary keeps {int((emphasis > 0).sum())} of {len(cases)} cases.")
+    print(f"The worst case gets {emphasis.max() * len(cases):.0f} times the usual weight.")
     print("training loss    mean   worst 5%")
     for name, candidate in {"ordinary": ordinary, "robust": weights}.items():
         losses = game.losses(candidate)
