@@ -154,8 +154,7 @@ def test_the_stored_format_1_still_continues(name):
 def test_a_run_switches_from_adam_and_keeps_its_moments(kind, adam):
     model, old = trained(lambda p: adam(p, 0.003, (0.5, 0.9), amsgrad=True), 5)
     twin = copy.deepcopy(model)
-    marked = "decoupled_weight_decay" in old.defaults  # from torch 2.7 on
-    new = kind(twin.parameters(), decoupled_weight_decay=adam is torch.optim.AdamW and not marked)
+    new = kind(twin.parameters())
     new.load_state_dict(old.state_dict())
     for before, after in zip(model.parameters(), twin.parameters(), strict=True):
         for name, value in old.state[before].items():

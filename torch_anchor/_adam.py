@@ -31,7 +31,7 @@ class _AdamDirection(AnchoredOptimizer):
         decoupled_weight_decay: bool = False,
         anchor: str = "average",
         push: float = 2.0,
-        average_rate: float = 0.1,
+        average_rate: float = 0.2,
         c0: float | None = None,
         condition_number: float = 1.0,
         restart: int | str | None = None,

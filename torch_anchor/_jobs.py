@@ -1,5 +1,6 @@
 """Binds a recorded update to real tensors, in blocks that one kernel can take."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, MutableMapping, Sequence
 from typing import Any, NamedTuple
@@ -160,8 +161,8 @@ def _blocks(tensors: _kernels.Block) -> Iterator[_kernels.Block]:
             start, size = index, 0
         # Constraints need whole tensors, and the fused kernel needs pieces without gaps.
         if count > limit and "param" not in tensors and like.stride(0) * len(like) == count:
-            rows = max(1, limit // like.stride(0))
-            pieces = {n: c[index].split(rows) for n, c in tensors.items() if n != COUNTER}
+            cuts = math.ceil(count / limit)
+            pieces = {n: c[index].chunk(cuts) for n, c in tensors.items() if n != COUNTER}
             counter = {COUNTER: [tensors[COUNTER][index]]} if COUNTER in tensors else {}
             for parts in zip(*pieces.values(), strict=True):
                 yield {name: [part] for name, part in zip(pieces, parts, strict=True)} | counter

@@ -1,0 +1,30 @@
+"""The cost benchmarks run. Their timings are not tested."""
+
+import monitor_cost
+import pytest
+import step_cost
+import torch
+
+
+def test_the_step_benchmark_reports_every_pair(capsys):
+    step_cost.main(["--models", "1,000 small", "--rounds", "1", "--threads", "1"])
+    report = capsys.readouterr().out
+    assert all(f"{ours} / {other}" in report for ours, other in step_cost.PAIRS)
+
+
+@pytest.mark.parametrize(
+    "name, buffers", [("AnchoredAdam", 3), ("AnchoredExtraAdam", 4), ("EAG", 2)]
+)
+def test_the_state_is_what_the_docs_list(name, buffers):
+    state, temporaries = step_cost.memory(step_cost.OURS[name], [(1024, 1024)], torch.float32)
+    assert state == pytest.approx(buffers, abs=1e-3) and temporaries < 0.01
+
+
+def test_the_memory_measure_sees_adams_temporaries():
+    assert step_cost.memory(torch.optim.Adam, [(1024, 1024)], torch.float32)[1] >= 1
+
+
+def test_the_monitor_benchmark_reports_a_share(capsys, monkeypatch):
+    monkeypatch.setattr(monitor_cost, "WINDOW", 2)
+    monitor_cost.main(["--rounds", "1"])
+    assert "% of the training time" in capsys.readouterr().out
