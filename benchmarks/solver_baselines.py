@@ -64,7 +64,8 @@ def race(game: Problem, method: str, step_sizes: Tensor, cap: int) -> Run:
     step = step_sizes[:, None]
     z = start.repeat(len(step), 1)
     now = before = game.operator(z)
-    best, history = torch.full_like(step_sizes, math.inf), []
+    best = torch.full_like(step_sizes, math.inf)
+    history: list[tuple[int, float]] = []
     for iteration in itertools.count(1):
         move = direction(game, step, z, now, before)
         unprojected = z - step * move
