@@ -141,4 +141,4 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
 
 def _square(image: Image.Image, size: int) -> np.ndarray:
     """Crop the central square and resize it, to an array of shape (size, size, channels)."""
-    return np.atleast_3d(ImageOps.fit(image, (size, size), Image.Resampling.BICUBIC))
+    return np.atleast_3d(np.asarray(ImageOps.fit(image, (size, size), Image.Resampling.BICUBIC)))

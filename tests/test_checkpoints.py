@@ -137,13 +137,13 @@ def test_checkpoints_of_other_classes_are_refused(name):
             trained(CLASSES[name], 0)[1].load_state_dict(trained(others[other], 1)[1].state_dict())
 
 
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize("name", [*CLASSES, "FEG-untuned"])
 def test_the_stored_format_1_still_continues(name):
     stored = torch.load(
         TESTS / "checkpoints" / f"{name}.v1.pt", torch.get_default_device(), weights_only=True
     )
     model = network(torch.float64)
-    optimizer = CLASSES[name].func(model.parameters(), lr=1.0)
+    optimizer = VARIANTS[name].func(model.parameters(), lr=1.0)  # the checkpoint brings the options
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
     torch.testing.assert_close(weights(train(model, optimizer, 6, start=7)), stored["six_later"])
@@ -176,8 +176,15 @@ def test_an_old_adam_checkpoint_that_may_be_adamw_warns():
         trained(AnchoredAdam, 0)[1].load_state_dict(saved)
 
 
+def test_a_path_is_no_checkpoint():
+    with pytest.raises(TypeError, match="got a str.*torch.load"):
+        trained(AnchoredAdam, 0)[1].load_state_dict("run.pt")
+
+
 def test_numpy_options_do_not_spoil_a_checkpoint():
     optimizer = EAG(network().parameters(), lipschitz=np.float64(2), restart=np.int64(5))
+    torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: np.float32(0.5))
+    optimizer.step()
     file = io.BytesIO()
     torch.save(optimizer.state_dict(), file)
     file.seek(0)

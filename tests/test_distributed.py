@@ -18,8 +18,7 @@ CLOSE = {"rtol": 1e-8, "atol": 1e-10}
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     workers = [
-        subprocess.Popen([sys.executable, ranks.__file__, str(rank), folder])
-        for rank in range(2)
+        subprocess.Popen([sys.executable, ranks.__file__, str(rank), folder]) for rank in range(2)
     ]
     try:
         assert [worker.wait(600) for worker in workers] == [0, 0]

@@ -208,3 +208,10 @@ def test_davis_yin_zero_agrees_with_scipy():
 def test_bad_input_is_explained(build, message):
     with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
         build()
+
+
+def test_a_frozen_player_gets_no_gradient():
+    game = Problem([1.0], [2.0], objective=lambda x, y: x @ y)
+    game.y.requires_grad_(False)
+    game.step(torch.optim.SGD(game.parameters(), lr=0.25))
+    assert game.point().tolist() == [0.5, 2.0]

@@ -224,6 +224,11 @@ class AnchoredOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a copy of a checkpoint, or refuse it and stay unchanged."""
         self._refuse_in_block("load_state_dict()")
+        if not isinstance(state_dict, dict):
+            raise TypeError(
+                f"load_state_dict() got a {type(state_dict).__name__}. Pass the dict that "
+                "state_dict() returned; torch.load() reads it from a file."
+            )
         state: dict[Tensor, Any] = {}
 
         # The tensors go around torch's loader, which would round them to the parameters' dtype.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import constraints
 from ._buffers import COUNTER, fit
-from ._options import Group, caller_level
+from ._options import Group, caller_level, plain
 
 FORMAT_VERSION = 1
 
@@ -22,6 +22,8 @@ _ADAM_MODES = ("params", "capturable", "differentiable")
 def pack(state_dict: dict[str, Any]) -> dict[str, Any]:
     """Make torch's state dict loadable with ``weights_only=True``."""
     for group in state_dict["param_groups"]:
+        # A scheduler may have put NumPy scalars here since the options were checked.
+        group.update({name: plain(v) for name, v in group.items() if not isinstance(v, list)})
         if "constraint" in group:
             group["constraint"] = constraints.describe(group["constraint"])
     return state_dict

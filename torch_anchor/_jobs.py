@@ -92,7 +92,7 @@ def bind(
 
 
 def _sort(
-    params: Sequence[Tensor],
+    params: Sequence[Any],
     state: MutableMapping[Tensor, Any],
     names: Sequence[str],
     with_grad: bool,

@@ -128,11 +128,8 @@ class Monitor:
             scalars["path/turning"] = math.acos(scalars["path/turning"]) / math.pi
         if not isinstance(optimizer, AnchoredOptimizer):
             return scalars | {"step/size": float(first["lr"])}
-        players = self._players()
-        for suffix, group in (
-            {"": first} | {n: groups[0] for n, groups in players.items()}
-        ).items():
-            c = optimizer.coefficients(group)
+        for suffix, groups in self._players().items():
+            c = optimizer.coefficients(groups[0])
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
             scalars |= {tag + suffix: value for tag, value in values.items()}
         self._normals = {
@@ -154,9 +151,8 @@ class Monitor:
 
     def _of_gradient(self) -> dict[str, float]:
         """The curves that follow from the iteration's first gradient."""
-        everyone = {"": self._optimizer.param_groups}
         field = {
-            p: _shards.local(_shards.gradient(p).to_dense()) * (-1 if g.get("maximize") else 1)
+            p: _shards.field(p, g).clone()
             for g in self._optimizer.param_groups
             for p in g["params"]
             if p.grad is not None
@@ -164,14 +160,15 @@ class Monitor:
         # Under constraints it is G plus their push that vanishes at a solution.
         field |= {p: field[p] + normal for p, normal in self._normals.items() if p in field}
         scalars = {}
-        for suffix, groups in (everyone | self._players()).items():
+        for suffix, groups in self._players().items():
             own = {p: field[p] for group in groups for p in group["params"] if p in field}
             scalars[f"operator/norm_squared{suffix}"] = self._norm(own) ** 2
         cosine = self._angle("operator/rotation", self._moves, self._change("field", field))
         return scalars | {tag: 1 - value**2 for tag, value in cosine.items()}
 
     def _players(self) -> dict[str, list[Any]]:
-        players: dict[str, list[Any]] = {}
+        """The groups of the whole game and of each player, by the ending of their tags."""
+        players = {"": self._optimizer.param_groups}
         for group in self._optimizer.param_groups:
             if "player" in group:
                 players.setdefault(f"/{group['player']}", []).append(group)
@@ -196,7 +193,9 @@ class Monitor:
         return {tag: max(-1.0, min(1.0, inner / scale))} if 0 < scale < math.inf else {}
 
     def _write(self, scalars: dict[str, float], iteration: int) -> None:
-        for tag, value in scalars.items() if self._writer is not None else ():
+        if self._writer is None:
+            return
+        for tag, value in scalars.items():
             self._writer.add_scalar(f"{tag}/{self.name}" if self.name else tag, value, iteration)
 
 

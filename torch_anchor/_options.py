@@ -23,7 +23,8 @@ def _number(test: Callable[[float], bool]) -> Callable[[Any], bool]:
     def accepts(value: Any) -> bool:
         if isinstance(value, Tensor) and value.numel() == 1:
             value = value.item()
-        return isinstance(value, float | int) and not isinstance(value, bool) and test(value)
+        real = isinstance(value, (float, numbers.Real)) and not isinstance(value, bool)
+        return real and test(value)
 
     return accepts
 

@@ -120,4 +120,5 @@ class AnchoredPopov(AnchoredOptimizer):
 
 
 def _mix(group: Group) -> float:
-    return {"reuse": 0.0, "fresh": 1.0}.get(group["anchor_gradient"], group["anchor_gradient"])
+    choice = group["anchor_gradient"]
+    return float(choice == "fresh") if isinstance(choice, str) else choice

@@ -30,19 +30,13 @@ def period_is_over(group: Group) -> bool:
     return isinstance(group["restart"], int) and group["age"] >= group["restart"]
 
 
-def field(param: Tensor, group: Group) -> Tensor:
-    """This process's entries of G: the gradient, with ``maximize`` applied."""
-    gradient = _shards.local(_shards.gradient(param).to_dense())
-    return -gradient if group["maximize"] else gradient
-
-
 def residual(groups: Sequence[Group], state: Mapping[Tensor, Any], zero: Any) -> float:
     """‖G + n‖ on every rank, where n is the push of the constraints in the last projection."""
     rows = []
     for group in groups:
         for param in group["params"]:
             if param.grad is not None:
-                part, normal = field(param, group), state[param].get("normal")
+                part, normal = _shards.field(param, group), state[param].get("normal")
                 if normal is not None and group["started"]:
                     part = part + _shards.local(normal).to(part.device)
                 rows.append((param, [_shards.dot(part, part)]))

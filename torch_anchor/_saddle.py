@@ -56,7 +56,7 @@ class SaddleOperator:
         self, generator: dict[str, Any] | None = None, discriminator: dict[str, Any] | None = None
     ) -> list[dict[str, Any]]:
         """A group for each player, with that player's own options, for any torch optimizer."""
-        sides = ({}, {"maximize": True} if self.zero_sum else {})
+        sides: tuple[dict[str, bool], ...] = ({}, {"maximize": True} if self.zero_sum else {})
         return [
             {"params": list(params), "player": name, **side, **(options or {})}
             for params, name, side, options in zip(
@@ -113,10 +113,10 @@ class SaddleOperator:
         parts = []
         with _gradients_set_aside(self.parameters()):
             self.backward(closure)
-            for params, sign in zip(self._players, self._signs(), strict=True):
+            for params, sign in zip(self._players, (1, -1 if self.zero_sum else 1), strict=True):
                 for param in params:
-                    part: Any = torch.zeros_like(param) if param.grad is None else sign * param.grad
-                    parts.append(part.full_tensor() if _shards.is_sharded(part) else part)
+                    part = torch.zeros_like(param) if param.grad is None else sign * param.grad
+                    parts.append(_shards.gathered(part))
         return torch.cat([part.flatten() for part in parts])
 
     def norm_squared(self, closure: Closure) -> float:
@@ -149,9 +149,6 @@ class SaddleOperator:
             ]
             return jacobian_norm(field, players[0] + players[1], iterations)
 
-    def _signs(self) -> tuple[int, int]:
-        return 1, -1 if self.zero_sum else 1
-
     def _evaluate(self, closure: Callable[[], Any]) -> list[Tensor]:
         with torch.enable_grad():
             result = closure()
@@ -165,10 +162,9 @@ class SaddleOperator:
         names = names if self.zero_sum else [f"{name}'s loss" for name in _NAMES]
         for name, loss in zip(names, losses, strict=True):
             if not isinstance(loss, Tensor) or loss.numel() != 1:
-                got = f"has the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else "is"
+                got = f"of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
                 raise TypeError(
-                    f"The {name} {got}{'' if isinstance(loss, Tensor) else f' {loss!r}'}. Return a "
-                    "tensor of one element, such as loss.mean()."
+                    f"The {name} is {got}. Return a tensor of one element, such as loss.mean()."
                 )
         faults = torch.stack([~loss.detach().isfinite().reshape(()) for loss in losses]).int()
         for group in self._process_groups():  # all ranks must stop, or the others would wait

@@ -31,6 +31,17 @@ def gradient(param: Any) -> Tensor:
     return param.grad
 
 
+def field(param: Tensor, group: dict[str, Any]) -> Tensor:
+    """This process's entries of G: the gradient, with ``maximize`` applied."""
+    entries = local(gradient(param).to_dense())
+    return -entries if group.get("maximize") else entries
+
+
+def gathered(tensor: Any) -> Tensor:
+    """All entries of a tensor, on every process."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
 def spread_like(whole: Tensor, param: Any) -> Tensor:
     """A tensor that every process holds, cut up as ``param`` is."""
     if is_sharded(whole) or not is_sharded(param):
@@ -106,10 +117,10 @@ def total(
     return shared.tolist()
 
 
-def gradient_norm_squared(params: Sequence[Tensor], zero: Any = None) -> float:
+def gradient_norm_squared(params: Sequence[Tensor]) -> float:
     """The squared norm of all gradients that exist, the same on every rank."""
     grads = [(param, _entries(param)) for param in params if param.grad is not None]
-    return total([(param, [dot(grad, grad)]) for param, grad in grads], 1, zero)[0]
+    return total([(param, [dot(grad, grad)]) for param, grad in grads], 1)[0]
 
 
 def gradients_are_finite(params: Sequence[Tensor]) -> bool:

@@ -183,7 +183,10 @@ def _backward(game: SaddleOperator, closure: Any) -> None:
 def _make_feasible(groups: list[Group]) -> bool:
     """Move the start into its constraints, and return whether there are any."""
     pairs = [(p, g["constraint"]) for g in groups for p in g["params"] if g["constraint"]]
-    _copy([p for p, _ in pairs], [_shards.spread_like(c(_whole(p), 0.0), p) for p, c in pairs])
+    _copy(
+        [p for p, _ in pairs],
+        [_shards.spread_like(c(_shards.gathered(p), 0.0), p) for p, c in pairs],
+    )
     return bool(pairs)
 
 
@@ -193,12 +196,8 @@ def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         target.copy_(source)
 
 
-def _whole(tensor: Any) -> Tensor:
-    return tensor.full_tensor() if _shards.is_sharded(tensor) else tensor
-
-
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([_whole(tensor).flatten() for tensor in tensors])
+    return torch.cat([_shards.gathered(tensor).flatten() for tensor in tensors])
 
 
 def _progress_bar() -> Any:

@@ -136,7 +136,7 @@ class StepFinding(AnchoredOptimizer):
             for param in (param for param in group["params"] if param.grad is not None):
                 self.state[param] = fit(param, self.buffers(group), self.state[param])
                 vectors = {name: local(buffer) for name, buffer in self.state[param].items()}
-                vectors.update(weights=local(param), grad=_restarts.field(param, group))
+                vectors.update(weights=local(param), grad=_shards.field(param, group))
                 if REMAINDER in vectors:
                     vectors["weights"] = vectors["weights"] + vectors[REMAINDER]
                 if not param.is_cpu or vectors["lead"].numel() <= _PIECE:

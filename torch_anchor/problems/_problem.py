@@ -147,7 +147,7 @@ class Problem(nn.Module):
         """
         gradient = self.sample(self.point()).detach()
         for weight, part in zip(self._weights(), self.split(gradient), strict=True):
-            weight.grad = part
+            weight.grad = part if weight.requires_grad else None
         return gradient
 
     def step(self, opt: torch.optim.Optimizer) -> None:
