@@ -23,9 +23,10 @@ ROWS = (  # a label, the reading, and the β₁ to choose from (none: the whole 
 
 
 def draw(studies: Sequence[Study], folder: Path) -> None:
+    studies = [study for study in studies if not study.task.ablation]
     unfinished = [s.task.name for s in studies if not all(map(s.is_complete, COMPARED))]
-    if unfinished:
-        raise ValueError(f"The pictures need every method on {unfinished}: drop --methods.")
+    if unfinished or not studies:
+        raise ValueError("The pictures need a task with all its runs: drop --methods and --tasks.")
     folder.mkdir(parents=True, exist_ok=True)
     step_sizes(studies).savefig(folder / "gan_step_sizes.png", dpi=80)
     # Samples are not stored with the results, so they exist only after training.
@@ -82,7 +83,7 @@ def _samples_file(study: Study, method: str) -> Path:
 def _show(axes: Axes, samples: Tensor) -> None:
     axes.set(xticks=[], yticks=[])
     if samples[0].numel() == 2:
-        axes.scatter(*samples.T, s=2, linewidths=0)
+        axes.scatter(samples[:, 0], samples[:, 1], s=2, linewidths=0)
         axes.set(xlim=(-2.6, 2.6), ylim=(-2.6, 2.6), aspect="equal")
         return
     side = round(samples[0].numel() ** 0.5)

@@ -19,7 +19,7 @@ Adam = partial(torch.optim.Adam, fused=True)
 class CooperExtraAdam(ExtraAdam):
     """Cooper's ExtraAdam, with `step` taking turns at extrapolating and updating."""
 
-    def step(self, closure: None = None) -> None:
+    def step(self, closure: Any = None) -> Any:
         if self.params_copy:
             super().step()
         else:

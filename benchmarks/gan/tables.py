@@ -11,6 +11,8 @@ COMPARED = [*RIVALS, *OURS]
 
 
 def report(studies: Sequence[Study]) -> str:
+    ablations = [study for study in studies if study.task.ablation]
+    studies = [study for study in studies if not study.task.ablation]
     sections = {
         "Last weights": _table(studies, COMPARED, _figure("last")),
         "Under at_iterate()": _table(studies, ["AnchoredAdam"], _figure("iterate")),
@@ -18,8 +20,8 @@ def report(studies: Sequence[Study]) -> str:
         "Chosen lr, β₁: for the last weights; for the average": _table(studies, COMPARED, _chosen),
         "Good step sizes: last weights; average": _table(studies, COMPARED, _good_range),
         "Modes covered, mass on them": _table(filter(_has_modes, studies), COMPARED, _coverage),
-        "Ablation: last weights; average": _table(
-            (study for study in studies if study.task.ablation), [*COMPARED, *ABLATIONS], _both
+        "Digits at β₁ = 0.5: last weights; average": _table(
+            ablations, [*COMPARED, *ABLATIONS], _both
         ),
     }
     return "".join(f"\n### {title}\n\n{table}\n" for title, table in sections.items() if table)

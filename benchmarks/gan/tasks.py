@@ -33,14 +33,14 @@ def doublings(first: float, count: int) -> tuple[float, ...]:
 class Task:
     name: str
     load: Callable[[Path], Arena]  # from the folder of Fashion-MNIST
-    step_sizes: tuple[float, ...] = doublings(1.25e-4, 7)
+    step_sizes: tuple[float, ...] = doublings(2.5e-4, 7)
     beta1s: tuple[float, ...] = (0.0, 0.5, 0.9)
     steps: int = 4000  # gradients of each player
     samples: int = 2000
     tuning_seeds: tuple[int, ...] = (0, 1)
     report_seeds: tuple[int, ...] = (2, 3, 4, 5, 6)
     stack: int = 14  # the most runs that train at once
-    ablation: bool = False
+    ablation: bool = False  # it runs the variants too, and has a table of its own
 
     @property
     def grid(self) -> list[Setting]:
@@ -78,19 +78,33 @@ def _fashion(folder: Path) -> Arena:
 TASKS = {
     task.name: task
     for task in (
-        Task("ring", partial(_gaussians, data.ring_centres())),
-        Task("grid", partial(_gaussians, data.grid_centres())),
-        Task("digits", partial(_digits, 0.0), ablation=True),
-        Task("digits-wgan-gp", partial(_digits, 10.0)),
+        Task("ring", partial(_gaussians, data.ring_centres()), beta1s=(0.5, 0.9)),
+        Task(
+            "grid",
+            partial(_gaussians, data.grid_centres()),
+            doublings(5e-4, 5),
+            (0.5, 0.9),
+            tuning_seeds=(0,),
+        ),
+        Task("digits", partial(_digits, 0.0)),
+        Task(
+            "digits-wgan-gp",
+            partial(_digits, 10.0),
+            doublings(1e-3, 6),
+            (0.0, 0.5),
+            steps=2000,
+            tuning_seeds=(0,),
+        ),
         Task(
             "fashion",
             _fashion,
-            step_sizes=doublings(1e-3, 5),
+            step_sizes=(3e-3, 9e-3, 27e-3),
             beta1s=(0.0, 0.5),
-            steps=2800,
+            steps=1400,
             tuning_seeds=(0,),
             report_seeds=(2, 3, 4),
             stack=1,
         ),
+        Task("ablation", partial(_digits, 0.0), beta1s=(0.5,), ablation=True),
     )
 }
