@@ -74,9 +74,9 @@ def loop(make, stack, folder, resume=False):
             for rank in range(2):
                 optimizer.consolidate_state_dict(to=rank)
                 if rank == dist.get_rank():
-                    state = optimizer.state_dict()
+                    torch.save(optimizer.state_dict(), path := f"{folder}{rank}.pt")
             optimizer = build(make, [{"params": params[:3]}, {"params": params[3:]}], stack)
-            optimizer.load_state_dict(state)
+            optimizer.load_state_dict(torch.load(path, weights_only=True))
             inner = optimizer.optim
             Monitor(optimizer, log, every=3, name="reloaded")
         if index == STEPS - 6:
@@ -86,8 +86,8 @@ def loop(make, stack, folder, resume=False):
         optimizer.step()
     result = {"restarts": inner.param_groups[1]["restarts"]}
     for block in ("at_iterate", "at_anchor"):
-        with getattr(inner, block)():
-            result[block] = whole(model)
+        with getattr(inner, block)(), torch.no_grad():
+            result[block] = [model(batch(0).to(DEVICE, torch.float64)).cpu(), *whole(model)]
     return result | {"weights": whole(model)}, dict(log)
 
 

@@ -56,6 +56,13 @@ def test_an_unknown_name_lists_the_valid_ones(make):
             make([{"params": point(), key: 0.1}])
 
 
+@pytest.mark.parametrize("kind", [EAG, AnchoredPopov, FEG])
+def test_a_constant_that_torch_computed_is_taken_as_a_number(kind):
+    given, plain = (kind(point(), lipschitz=r) for r in (torch.tensor(3.0), 3.0))
+    assert_same(plain.state_dict(), given.state_dict())
+    assert type(given.param_groups[0]["lr"]) is float
+
+
 @every_class
 def test_a_group_may_carry_the_users_own_notes(make):
     notes = {"name": "head", "lr_scale": 0.5, "initial_lr": 0.1, "player": "x"}

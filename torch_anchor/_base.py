@@ -187,7 +187,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         _options.check_keys(method, group.keys() - self._counters().keys(), self.defaults)
         if len(set(group["params"])) != len(group["params"]):
             raise ValueError(f"{method} got a parameter twice in one group. List each one once.")
-        group.update({name: _options.plain(group[name]) for name in self.defaults})
+        group.update({name: _options.plain(name, group[name]) for name in self.defaults})
         group.update(self._counters(), method=method, format_version=_checkpoint.FORMAT_VERSION)
         group.update(iteration=first.get("iteration", 0), phase=first.get("phase", 0))
         implied = {"lr"} if group["lr"] is None and "lipschitz" in group else set()

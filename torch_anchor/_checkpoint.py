@@ -23,7 +23,7 @@ def pack(state_dict: dict[str, Any]) -> dict[str, Any]:
     """Make torch's state dict loadable with ``weights_only=True``."""
     for group in state_dict["param_groups"]:
         # A scheduler may have put NumPy scalars here since the options were checked.
-        group.update({name: plain(v) for name, v in group.items() if not isinstance(v, list)})
+        group.update({name: plain(name, v) for name, v in group.items() if not isinstance(v, list)})
         if "constraint" in group:
             group["constraint"] = constraints.describe(group["constraint"])
     return state_dict

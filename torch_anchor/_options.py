@@ -81,10 +81,13 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 _FOREIGN = ("learning_rate", "step_size", "momentum", "nesterov")
 
 
-def plain(value: Any) -> Any:
+def plain(name: str, value: Any) -> Any:
     """The value in built-in types: a checkpoint with NumPy scalars is not weights-only."""
     if isinstance(value, list | tuple):
-        return tuple(map(plain, value))
+        return tuple(plain(name, part) for part in value)
+    # A tensor lr stays one, because its owner may change it in place.
+    if isinstance(value, Tensor) and value.numel() == 1 and not name.endswith("lr"):
+        return value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     return value

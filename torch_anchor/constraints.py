@@ -104,6 +104,9 @@ class L1:
 _BUILT_IN: dict[str, type] = {kind.__name__: kind for kind in (Box, NonNegative, Simplex, Ball, L1)}
 _CUSTOM = "custom"
 
+# ZeroRedundancyOptimizer saves the groups as they are, without `describe`.
+torch.serialization.add_safe_globals(list(_BUILT_IN.values()))
+
 
 def rehearse(constraint: Constraint, param: Tensor) -> None:
     """Try the constraint on a copy of a parameter, so that it will not fail within a step."""
