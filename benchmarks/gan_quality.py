@@ -3,7 +3,7 @@
     python benchmarks/gan_quality.py            # train what is missing, then print the tables
     python benchmarks/gan_quality.py --quick    # a few steps of everything, to check the code
 
-The finished runs are stored in benchmarks/results/. To measure afresh, which takes about an hour
+The finished runs are stored in benchmarks/results/. To measure afresh, which takes about two hours
 on one core, pass an empty folder as --results. The method is described in docs/gans.md.
 """
 

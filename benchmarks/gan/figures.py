@@ -44,6 +44,8 @@ def step_sizes(studies: Sequence[Study]) -> Figure:
     for column, study in zip(panels.T, studies, strict=True):
         column[0].set_title(study.task.name)
         column[-1].set_xlabel("lr")
+        ticks = study.task.step_sizes[::2]
+        column[-1].set_xticks(ticks, [f"{lr:g}" for lr in ticks])
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
     figure.suptitle("Distance to the real data against step size (lower is better)")
     return figure
@@ -61,6 +63,7 @@ def _curves(axes: Axes, study: Study, reading: str, beta1s: Sequence[float]) -> 
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def samples(studies: Sequence[Study]) -> Figure:

@@ -15,7 +15,9 @@ def report(studies: Sequence[Study]) -> str:
     studies = [study for study in studies if not study.task.ablation]
     sections = {
         "Last weights": _table(studies, COMPARED, _figure("last")),
-        "Under at_iterate()": _table(studies, ["AnchoredAdam"], _figure("iterate")),
+        "Under at_iterate()": _table(
+            studies, ["optimistic Adam", "AnchoredAdam"], _figure("iterate")
+        ),
         "Moving average": _table(studies, COMPARED, _figure("average")),
         "Chosen lr, β₁: for the last weights; for the average": _table(studies, COMPARED, _chosen),
         "Good step sizes: last weights; average": _table(studies, COMPARED, _good_range),

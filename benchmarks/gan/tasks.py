@@ -90,7 +90,7 @@ TASKS = {
         Task(
             "digits-wgan-gp",
             partial(_digits, 10.0),
-            doublings(1e-3, 6),
+            doublings(5e-4, 7),
             (0.0, 0.5),
             steps=2000,
             tuning_seeds=(0,),
