@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     trainer.fit(gan, DataLoader(TensorDataset(real), 64, shuffle=True), ckpt_path=flags.resume)
 
     opt_g: Any = trainer.optimizers[0]
-    with torch.no_grad(), opt_g.at_anchor():  # The running average of the generator's weights.
+    with torch.no_grad(), opt_g.at_iterate():  # Between steps the weights look ahead.
         fake = gan.generator(torch.randn(64, NOISE_SIZE, device=gan.device))
     path = Path(trainer.log_dir or ".") / "samples.png"
     side_by_side({"Generated": fake, "Real": real}).save(path)
