@@ -58,7 +58,7 @@ def test_robust_regression_agrees_with_lbfgs():
 @pytest.mark.parametrize(
     "constraint",
     [None, Box(-1, 1), NonNegative(), Simplex(), Ball(1), L1(0.5), lambda z, step: z / (1 + step)],
-    ids=repr,
+    ids=lambda constraint: type(constraint).__name__,
 )
 def test_a_plain_operator_keeps_its_shape_and_meets_its_constraint(constraint):
     # G vanishes at the start, which the constraint does not allow to be the answer.
