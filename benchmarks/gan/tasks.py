@@ -93,12 +93,11 @@ TASKS = {
             doublings(5e-4, 7),
             (0.0, 0.5),
             steps=2000,
-            tuning_seeds=(0,),
         ),
         Task(
             "fashion",
             _fashion,
-            step_sizes=(3e-3, 9e-3, 27e-3),
+            step_sizes=(1e-3, 3e-3, 9e-3, 27e-3, 81e-3),
             beta1s=(0.0, 0.5),
             steps=1400,
             tuning_seeds=(0,),
