@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import _checkpoint, _options, _restarts, _schedule, _sequences, _shards, constraints
+from . import _checkpoint, _options, _restarts, _schedule, _shards, constraints
 from ._buffers import REMAINDER, fit
 from ._jobs import Job, bind
 from ._kernels import run_traceable
@@ -194,7 +194,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         _options.check_values(method, group, [n for n in self.defaults if n not in implied])
         self._complete(group)
         self._check(group)
-        smallest_c0 = 1 / (_sequences.C_LIMIT * self._final_step(group))
+        smallest_c0 = _schedule.smallest_c0(self._final_step(group))
         group["c0"] = group["c0"] or 1.01 * smallest_c0
         for message in _schedule.objections(group, self.step_rule(group), smallest_c0):
             if message not in self._warned:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _schedule, _sequences
+from . import _schedule
 from ._eag import EAG
 from ._feg import FEG
 from ._popov import AnchoredPopov
@@ -151,7 +151,7 @@ class Certificate:
             return "This method has no published proof for a moving anchor."
         if self._origin() is None:
             return "The certificate did not see the start of this run."
-        smallest_c0 = 1 / (_sequences.C_LIMIT * opt._final_step(group))
+        smallest_c0 = _schedule.smallest_c0(opt._final_step(group))
         return " ".join(_schedule.objections(group, opt.step_rule(group), smallest_c0)) or None
 
     def _game_objection(self) -> str | None:

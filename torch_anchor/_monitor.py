@@ -180,8 +180,7 @@ class Monitor:
         return _difference(now, last)
 
     def _norm(self, a: _Snapshot) -> float:
-        rows = [(param, [_shards.dot(part, part)]) for param, part in a.items()]
-        return math.sqrt(_shards.total(rows, 1, self._zero)[0])
+        return math.sqrt(_shards.norm_squared(a.items(), self._zero))
 
     def _angle(self, tag: str, a: _Snapshot, b: _Snapshot) -> dict[str, float]:
         """The cosine between two changes under ``tag``, or nothing if one of them is zero."""

@@ -1,7 +1,7 @@
 """When an optimizer starts over, and the residual that decides it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -32,12 +32,15 @@ def period_is_over(group: Group) -> bool:
 
 def residual(groups: Sequence[Group], state: Mapping[Tensor, Any], zero: Any) -> float:
     """‖G + n‖ on every rank, where n is the push of the constraints in the last projection."""
-    rows = []
+    return math.sqrt(_shards.norm_squared(_parts(groups, state), zero))
+
+
+def _parts(groups: Sequence[Group], state: Mapping[Tensor, Any]) -> Iterator[tuple[Tensor, Tensor]]:
+    """One parameter at a time, so that no temporary is as large as the model."""
     for group in groups:
         for param in group["params"]:
             if param.grad is not None:
                 part, normal = _shards.field(param, group), state[param].get("normal")
                 if normal is not None and group["started"]:
                     part = part + _shards.local(normal).to(part.device)
-                rows.append((param, [_shards.dot(part, part)]))
-    return math.sqrt(_shards.total(rows, 1, zero)[0])
+                yield param, part

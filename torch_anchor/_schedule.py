@@ -36,7 +36,12 @@ def final_step(group: Group, rule: StepRule) -> float:
     return group["nominal_lr"] * _sequences.step_limit(_scaled_step(group, rule))
 
 
-def objections(group: Group, rule: StepRule, smallest_c0: float) -> list[str]:
+def smallest_c0(step: float) -> float:
+    """The least c_0 with c_∞ · ``step`` >= 1, as the moving anchor's theorems need."""
+    return 1 / (_sequences.C_LIMIT * step)
+
+
+def objections(group: Group, rule: StepRule, least_c0: float) -> list[str]:
     """The ways in which the group's settings leave the proven range."""
     if not group.get("lipschitz"):
         return []
@@ -48,10 +53,10 @@ def objections(group: Group, rule: StepRule, smallest_c0: float) -> list[str]:
             f"0 < lr < {largest:.4g} at lipschitz={group['lipschitz']:.4g}. "
             "Lower lr, or leave it out."
         )
-    if group["anchor"] in ANCHOR_SIGN and group["c0"] < smallest_c0:
+    if group["anchor"] in ANCHOR_SIGN and group["c0"] < least_c0:
         found.append(
             f"{group['method']} got c0={group['c0']:.4g}, and every proof for a moving anchor "
-            f"needs c0 >= {smallest_c0:.4g}. Raise c0, or leave it out."
+            f"needs c0 >= {least_c0:.4g}. Raise c0, or leave it out."
         )
     return found
 

@@ -4,7 +4,7 @@ import inspect
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -117,10 +117,14 @@ def total(
     return shared.tolist()
 
 
+def norm_squared(parts: Iterable[tuple[Tensor, Tensor]], zero: Any = None) -> float:
+    """The squared norm of a vector given as (parameter, `local` entries), on every rank."""
+    return total([(param, [dot(part, part)]) for param, part in parts], 1, zero)[0]
+
+
 def gradient_norm_squared(params: Sequence[Tensor]) -> float:
     """The squared norm of all gradients that exist, the same on every rank."""
-    grads = [(param, _entries(param)) for param in params if param.grad is not None]
-    return total([(param, [dot(grad, grad)]) for param, grad in grads], 1)[0]
+    return norm_squared((param, _entries(param)) for param in params if param.grad is not None)
 
 
 def gradients_are_finite(params: Sequence[Tensor]) -> bool:
