@@ -137,18 +137,6 @@ def test_checkpoints_of_other_classes_are_refused(name):
             trained(CLASSES[name], 0)[1].load_state_dict(trained(others[other], 1)[1].state_dict())
 
 
-@pytest.mark.parametrize("name", [*CLASSES, "FEG-untuned"])
-def test_the_stored_format_1_still_continues(name):
-    stored = torch.load(
-        TESTS / "checkpoints" / f"{name}.v1.pt", torch.get_default_device(), weights_only=True
-    )
-    model = network(torch.float64)
-    optimizer = VARIANTS[name].func(model.parameters(), lr=1.0)  # the checkpoint brings the options
-    model.load_state_dict(stored["model"])
-    optimizer.load_state_dict(stored["optimizer"])
-    torch.testing.assert_close(weights(train(model, optimizer, 6, start=7)), stored["six_later"])
-
-
 @pytest.mark.parametrize("kind", [AnchoredAdam, AnchoredExtraAdam])
 @pytest.mark.parametrize("adam", [torch.optim.Adam, torch.optim.AdamW])
 def test_a_run_switches_from_adam_and_keeps_its_moments(kind, adam):

@@ -1,0 +1,60 @@
+"""What release 1 stored opens and continues. The files in checkpoints/ never change."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from support import VARIANTS, network, train, weights
+
+import torch_anchor
+
+FOLDER = Path(__file__).parent / "checkpoints"
+RUNS = torch.load(FOLDER / "runs.v1.pt", weights_only=True)
+every_run = pytest.mark.parametrize("name", RUNS)
+
+
+def assert_continues(model, optimizer, run):
+    # A 16-bit weight may round the other way, which is one unit in its last place.
+    close = {"rtol": 2**-7, "atol": 1e-4} if model[0].weight.dtype == torch.bfloat16 else {}
+    for block in ("at_iterate", "at_anchor"):
+        with getattr(optimizer, block)():
+            torch.testing.assert_close(weights(model), run[block], **close)
+    train(model, optimizer, 6, start=run["steps"])
+    torch.testing.assert_close(weights(model), run["six_later"], **close)
+
+
+@every_run
+def test_a_pickled_optimizer_continues(name):
+    assert_continues(*pickle.loads(RUNS[name]["pickle"]), RUNS[name])
+
+
+@every_run
+@pytest.mark.parametrize("first", ["model", "optimizer"])
+def test_a_state_dict_continues_whichever_is_loaded_first(name, first):
+    run = RUNS[name]
+    model = network(run["model"]["0.weight"].dtype, seed=9)
+    model[0].requires_grad_("frozen" not in name)
+    kind = getattr(torch_anchor, run["optimizer"]["param_groups"][0]["method"])
+    parts = {"model": model, "optimizer": kind(model.parameters(), lr=1.0)}
+    for part in sorted(parts, key=lambda part: part != first):
+        parts[part].load_state_dict(run[part])
+    assert_continues(*parts.values(), run)
+
+
+def test_every_public_name_unpickles():
+    game, result, *others = pickle.loads((FOLDER / "objects.v1.pkl").read_bytes())
+    assert game.norm_squared(lambda: torch.dot(*game.parameters())) == 2
+    assert result.converged and isinstance(result, torch_anchor.SolveResult)
+    assert torch_anchor.StepRule(0.5) in others and torch_anchor.Box(-1, 1) in others
+    assert torch_anchor.Monitor in others and torch_anchor.solve in others
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("[A-Z]*.v1.pt")), ids=lambda path: path.name)
+def test_a_checkpoint_brings_its_options(path, device):
+    stored = torch.load(path, device, weights_only=True)
+    model = network(torch.float64)
+    optimizer = VARIANTS[path.name.split(".")[0]].func(model.parameters(), lr=1.0)
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    torch.testing.assert_close(weights(train(model, optimizer, 6, start=7)), stored["six_later"])
