@@ -8,8 +8,8 @@ from matrix_game import linear_program_value, random_payoff
 from robust_regression import RobustRegression, load_cases, reference_weights
 
 from torch_anchor import L1, Ball, Box, NonNegative, SaddleOperator, Simplex, problems, solve
-from torch_anchor._step_search import Search
-from torch_anchor._stopping import Referee
+from torch_anchor._methods.step_search import Search
+from torch_anchor._solver.stopping import Referee
 
 
 def tensor(*values):

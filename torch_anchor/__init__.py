@@ -1,19 +1,20 @@
 """Anchored minimax optimizers for PyTorch."""
 
+from . import _moved as _moved
 from . import constraints, problems
-from ._adam import AnchoredAdam, AnchoredExtraAdam
-from ._base import AnchoredOptimizer
-from ._batchnorm import frozen_statistics
-from ._certificates import Certificate
-from ._eag import EAG
-from ._feg import FEG
-from ._monitor import Monitor
-from ._options import TheoryWarning
-from ._popov import AnchoredPopov
-from ._saddle import SaddleOperator
-from ._sequences import Coefficients, StepRule
-from ._solve import SolveResult, solve
-from ._vectors import Vector, Vectors
+from ._core.optimizer import AnchoredOptimizer
+from ._core.options import TheoryWarning
+from ._core.sequences import Coefficients, StepRule
+from ._engine.vectors import Vector, Vectors
+from ._methods.adam import AnchoredAdam, AnchoredExtraAdam
+from ._methods.eag import EAG
+from ._methods.feg import FEG
+from ._methods.popov import AnchoredPopov
+from ._monitor.monitor import Monitor
+from ._saddle.batchnorm import frozen_statistics
+from ._saddle.operator import SaddleOperator
+from ._solver.solve import SolveResult, solve
+from ._theory.certificates import Certificate
 from .constraints import L1, Ball, Box, NonNegative, Simplex
 
 __all__ = [

@@ -78,6 +78,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "capturable": _UNSUPPORTED,
     "differentiable": _UNSUPPORTED,
 }
+_INSIDE = ("torch", __name__.partition(".")[0])
 _FOREIGN = ("learning_rate", "step_size", "momentum", "nesterov")
 
 
@@ -123,7 +124,7 @@ def unknown_option(owner: str, name: str, known: Collection[str]) -> str:
 def caller_level() -> int:
     """The ``stacklevel`` that makes a warning point at the first line outside torch and us."""
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", __package__):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     return level
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _schedule
-from ._eag import EAG
-from ._feg import FEG
-from ._popov import AnchoredPopov
-from .problems import AdditiveNoise, Oracle, Problem
+from .._core import schedule
+from .._methods.eag import EAG
+from .._methods.feg import FEG
+from .._methods.popov import AnchoredPopov
+from ..problems import AdditiveNoise, Oracle, Problem
 
 _SHARED = ("nominal_lr", "lipschitz", "anchor", "anchor_gradient", "variant", "rho", "c0", "age")
 
@@ -151,8 +151,8 @@ class Certificate:
             return "This method has no published proof for a moving anchor."
         if self._origin() is None:
             return "The certificate did not see the start of this run."
-        smallest_c0 = _schedule.smallest_c0(opt._final_step(group))
-        return " ".join(_schedule.objections(group, opt.step_rule(group), smallest_c0)) or None
+        smallest_c0 = schedule.smallest_c0(opt._final_step(group))
+        return " ".join(schedule.objections(group, opt.step_rule(group), smallest_c0)) or None
 
     def _game_objection(self) -> str | None:
         problem, group = self._problem, self._group

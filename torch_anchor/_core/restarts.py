@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _shards
-from ._options import Group
+from .._engine import shards
+from .options import Group
 
 _SUFFICIENT = 0.1
 _SHORTEST_FORCED = 10
@@ -32,7 +32,7 @@ def period_is_over(group: Group) -> bool:
 
 def residual(groups: Sequence[Group], state: Mapping[Tensor, Any], zero: Any) -> float:
     """‖G + n‖ on every rank, where n is the push of the constraints in the last projection."""
-    return math.sqrt(_shards.norm_squared(_parts(groups, state), zero))
+    return math.sqrt(shards.norm_squared(_parts(groups, state), zero))
 
 
 def _parts(groups: Sequence[Group], state: Mapping[Tensor, Any]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -40,7 +40,7 @@ def _parts(groups: Sequence[Group], state: Mapping[Tensor, Any]) -> Iterator[tup
     for group in groups:
         for param in group["params"]:
             if param.grad is not None:
-                part, normal = _shards.field(param, group), state[param].get("normal")
+                part, normal = shards.field(param, group), state[param].get("normal")
                 if normal is not None and group["started"]:
-                    part = part + _shards.local(normal).to(part.device)
+                    part = part + shards.local(normal).to(part.device)
                 yield param, part

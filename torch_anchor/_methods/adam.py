@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import _schedule
-from ._base import AnchoredOptimizer, Phase
-from ._options import Group, arguments
-from ._vectors import Vector, Vectors
+from .._core import schedule
+from .._core.optimizer import AnchoredOptimizer, Phase
+from .._core.options import Group, arguments
+from .._engine.vectors import Vector, Vectors
 
 
 class _AdamDirection(AnchoredOptimizer):
@@ -117,7 +117,7 @@ class AnchoredAdam(_AdamDirection):
         if group["anchor"] == "average":
             v.weights.lerp_(v.anchor, group["push"] / (1 + group["push"]))
         else:
-            self._undo_look_ahead(v, _schedule.pull(group, self.step_rule(group), group["age"] - 1))
+            self._undo_look_ahead(v, schedule.pull(group, self.step_rule(group), group["age"] - 1))
 
 
 class AnchoredExtraAdam(_AdamDirection):

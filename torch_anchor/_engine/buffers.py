@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ._shards import spread_like
+from .shards import spread_like
 
 COUNTER = "step"
 """The one buffer that is a single number. Its name is Adam's, so that Adam's checkpoints load."""

@@ -9,10 +9,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from . import _shards
-from ._base import AnchoredOptimizer
-from ._certificates import Certificate
-from .problems import Problem
+from .._core.optimizer import AnchoredOptimizer
+from .._engine import shards
+from .._theory.certificates import Certificate
+from ..problems import Problem
 
 _Snapshot = dict[Tensor, Tensor]
 
@@ -50,7 +50,7 @@ class Monitor:
         self._owns_writer = isinstance(writer, str | os.PathLike)
         if writes and not self._owns_writer and not hasattr(writer, "add_scalar"):
             raise TypeError(f"Monitor got writer={writer!r}. Pass a SummaryWriter or a folder.")
-        outer = _shards.unwrap(optimizer)
+        outer = shards.unwrap(optimizer)
         self._zero = outer if hasattr(outer, "consolidate_state_dict") else None
         self._optimizer: Any = outer.optim if self._zero else outer
         self._certificate = None if problem is None else Certificate(self._optimizer, problem)
@@ -121,7 +121,7 @@ class Monitor:
     def _at_point(self) -> dict[str, float]:
         """The curves that follow from the weights and the state, at the start of an iteration."""
         optimizer, first = self._optimizer, self._optimizer.param_groups[0]
-        weights = {p: _shards.local(p).clone() for g in optimizer.param_groups for p in g["params"]}
+        weights = {p: shards.local(p).clone() for g in optimizer.param_groups for p in g["params"]}
         last_moves, self._moves = self._moves, self._change("weights", weights)
         scalars = self._angle("path/turning", last_moves, self._moves)
         if "path/turning" in scalars:
@@ -133,13 +133,13 @@ class Monitor:
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
             scalars |= {tag + suffix: value for tag, value in values.items()}
         self._normals = {
-            p: _shards.local(optimizer.state[p]["normal"]).clone()
+            p: shards.local(optimizer.state[p]["normal"]).clone()
             for g in optimizer.param_groups
             for p in g["params"]
             if g.get("constraint") and g["started"]
         }
         anchors = {
-            p: _shards.local(optimizer.state[p]["anchor"]).clone() if g["started"] else weights[p]
+            p: shards.local(optimizer.state[p]["anchor"]).clone() if g["started"] else weights[p]
             for g in optimizer.param_groups
             for p in g["params"]
             if g["anchor"] != "none"
@@ -152,7 +152,7 @@ class Monitor:
     def _of_gradient(self) -> dict[str, float]:
         """The curves that follow from the iteration's first gradient."""
         field = {
-            p: _shards.field(p, g).clone()
+            p: shards.field(p, g).clone()
             for g in self._optimizer.param_groups
             for p in g["params"]
             if p.grad is not None
@@ -180,14 +180,14 @@ class Monitor:
         return _difference(now, last)
 
     def _norm(self, a: _Snapshot) -> float:
-        return math.sqrt(_shards.norm_squared(a.items(), self._zero))
+        return math.sqrt(shards.norm_squared(a.items(), self._zero))
 
     def _angle(self, tag: str, a: _Snapshot, b: _Snapshot) -> dict[str, float]:
         """The cosine between two changes under ``tag``, or nothing if one of them is zero."""
         pairs = [(param, a[param].to(b[param].device), b[param]) for param in a if param in b]
-        dot = _shards.dot
+        dot = shards.dot
         rows = [(param, [dot(x, y), dot(x, x), dot(y, y)]) for param, x, y in pairs]
-        inner, first, second = _shards.total(rows, 3, self._zero)
+        inner, first, second = shards.total(rows, 3, self._zero)
         scale = math.sqrt(first * second)
         return {tag: max(-1.0, min(1.0, inner / scale))} if 0 < scale < math.inf else {}
 

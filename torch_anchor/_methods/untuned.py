@@ -1,4 +1,4 @@
-"""How FEG finds its own step: the vector half of the rule. `_step_search` has the scalars.
+"""How FEG finds its own step: the vector half of the rule. `step_search` has the scalars.
 
 Each iteration makes one trial, and the next gradient is the verdict on it. The weights rest at
 the trial point, and the last accepted point is kept so that a rejected trial can start again.
@@ -10,14 +10,16 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _restarts, _shards, _step_search
-from ._base import AnchoredOptimizer, Phase
-from ._buffers import REMAINDER, fit
-from ._options import Group
-from ._sequences import Coefficients
-from ._shards import dot, local
-from ._step_search import Products, Search
-from ._vectors import Vector, Vectors
+from .._core import restarts
+from .._core.optimizer import AnchoredOptimizer, Phase
+from .._core.options import Group
+from .._core.sequences import Coefficients
+from .._engine import shards
+from .._engine.buffers import REMAINDER, fit
+from .._engine.shards import dot, local
+from .._engine.vectors import Vector, Vectors
+from . import step_search
+from .step_search import Products, Search
 
 _PIECE = 1 << 16  # entries at a time on a CPU, so that the temporaries stay in its cache
 
@@ -109,7 +111,7 @@ class StepFinding(AnchoredOptimizer):
     def _start(self) -> Search:
         """Begin from the weights, as at the first step, or when others than before are to move."""
         rows = [(p, [_square(v["grad"]), _square(v["weights"])]) for p, v in self._pieces()]
-        residual, size = map(math.sqrt, _shards.total(rows, 2, self._zero))
+        residual, size = map(math.sqrt, shards.total(rows, 2, self._zero))
         if not math.isfinite(residual + size):
             raise FloatingPointError(
                 f"FEG starts from weights of norm {size} with a gradient of norm {residual}, and "
@@ -117,14 +119,14 @@ class StepFinding(AnchoredOptimizer):
             )
         for group in self.param_groups:
             group.update(started=False, phase=0, age=0, first_residual=residual)
-        return _step_search.begin(_search(self.param_groups[0]), residual, size)
+        return step_search.begin(_search(self.param_groups[0]), residual, size)
 
     def _judge(self) -> Search:
         rows = [(param, _products(piece)) for param, piece in self._pieces()]
-        products = Products(*_shards.total(rows, len(Products._fields), self._zero))
+        products = Products(*shards.total(rows, len(Products._fields), self._zero))
         first = self.param_groups[0]
-        search = _step_search.judge(_search(first), products)
-        if not (search.accepted and _restarts.is_due(first, search.residual)):
+        search = step_search.judge(_search(first), products)
+        if not (search.accepted and restarts.is_due(first, search.residual)):
             return search
         for group in self.param_groups:
             group.update(age=0, restarts=group["restarts"] + 1, first_residual=search.residual)
@@ -136,7 +138,7 @@ class StepFinding(AnchoredOptimizer):
             for param in (param for param in group["params"] if param.grad is not None):
                 self.state[param] = fit(param, self.buffers(group), self.state[param])
                 vectors = {name: local(buffer) for name, buffer in self.state[param].items()}
-                vectors.update(weights=local(param), grad=_shards.field(param, group))
+                vectors.update(weights=local(param), grad=shards.field(param, group))
                 if REMAINDER in vectors:
                     vectors["weights"] = vectors["weights"] + vectors[REMAINDER]
                 if not param.is_cpu or vectors["lead"].numel() <= _PIECE:

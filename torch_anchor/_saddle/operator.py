@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from . import _shards
-from ._lipschitz import differentiate, jacobian_norm
+from .._engine import shards
+from .lipschitz import differentiate, jacobian_norm
 
 Losses = Tensor | Sequence[Tensor]
 Closure = Callable[[], Losses]
@@ -116,14 +116,14 @@ class SaddleOperator:
             for params, sign in zip(self._players, (1, -1 if self.zero_sum else 1), strict=True):
                 for param in params:
                     part = torch.zeros_like(param) if param.grad is None else sign * param.grad
-                    parts.append(_shards.gathered(part))
+                    parts.append(shards.gathered(part))
         return torch.cat([part.flatten() for part in parts])
 
     def norm_squared(self, closure: Closure) -> float:
         """‖G(z)‖² at the current weights. ``.grad`` stays as it is."""
         with _gradients_set_aside(self.parameters()):
             self.backward(closure)
-            return _shards.gradient_norm_squared(self.parameters())
+            return shards.gradient_norm_squared(self.parameters())
 
     def estimate_lipschitz(self, closure: Closure, iterations: int = 50) -> float:
         """The norm of G's Jacobian at the current weights, by power iteration.
@@ -192,7 +192,7 @@ class SaddleOperator:
                     "inside the closure, without detach() or no_grad()."
                 )
             retain = index + 1 < len(losses)
-            if any(map(_shards.is_sharded, params)):
+            if any(map(shards.is_sharded, params)):
                 # FSDP2's parameters are not in the graph, so `inputs` would reach none of them.
                 with _gradients_set_aside([] if self.zero_sum else self._players[1 - index]):
                     loss.backward(retain_graph=retain)
@@ -202,7 +202,7 @@ class SaddleOperator:
 
     def _check_gradients(self) -> None:
         for name, params in zip(_NAMES, self._players, strict=True):
-            if not _shards.gradients_are_finite(params):
+            if not shards.gradients_are_finite(params):
                 raise FloatingPointError(
                     f"The {name}'s gradient is not finite, though its loss is. It has not reached "
                     "the weights. Look for a square root, norm or logarithm at zero."
@@ -212,7 +212,7 @@ class SaddleOperator:
         """Whether we must apply the second player's sign, for want of ``maximize``."""
         if not self.zero_sum:
             return False
-        inner = _shards.unwrap(optimizer)
+        inner = shards.unwrap(optimizer)
         if "maximize" not in getattr(inner, "optim", inner).defaults:
             return True
         second = set(self._players[1])
@@ -236,7 +236,7 @@ class SaddleOperator:
     def _process_groups(self) -> list[Any]:
         groups = [m.process_group for m in self._modules if hasattr(m, "process_group")]
         firsts: list[Any] = [params[0] for params in self._players]
-        for mesh in (param.device_mesh for param in firsts if _shards.is_sharded(param)):
+        for mesh in (param.device_mesh for param in firsts if shards.is_sharded(param)):
             groups += mesh.get_all_groups()
         return list(dict.fromkeys(groups))
 

@@ -2,9 +2,9 @@
 
 import math
 
-from . import _sequences
-from ._options import ANCHOR_SIGN, Group
-from ._sequences import Coefficients, StepRule
+from . import sequences
+from .options import ANCHOR_SIGN, Group
+from .sequences import Coefficients, StepRule
 
 
 def complete(group: Group, rule: StepRule) -> None:
@@ -22,8 +22,8 @@ def complete(group: Group, rule: StepRule) -> None:
         elif group["lipschitz"] is None:
             group["lipschitz"] = ratio / float(group["lr"])
     group["nominal_lr"] = float(group["lr"]) or 1.0
-    if _scaled_step(group, rule) >= _sequences.LARGEST_DECAYING_STEP:
-        limit = _sequences.LARGEST_DECAYING_STEP / (rule.decay * group["lipschitz"])
+    if _scaled_step(group, rule) >= sequences.LARGEST_DECAYING_STEP:
+        limit = sequences.LARGEST_DECAYING_STEP / (rule.decay * group["lipschitz"])
         raise ValueError(
             f"{group['method']} got lr={group['lr']} with lipschitz={group['lipschitz']}. From "
             f"lr={limit:.4g} on, its recurrence makes the next step size zero or negative. Lower "
@@ -33,12 +33,12 @@ def complete(group: Group, rule: StepRule) -> None:
 
 def final_step(group: Group, rule: StepRule) -> float:
     """α_∞, the limit of the step size under the method's own decay."""
-    return group["nominal_lr"] * _sequences.step_limit(_scaled_step(group, rule))
+    return group["nominal_lr"] * sequences.step_limit(_scaled_step(group, rule))
 
 
 def smallest_c0(step: float) -> float:
     """The least c_0 with c_∞ · ``step`` >= 1, as the moving anchor's theorems need."""
-    return 1 / (_sequences.C_LIMIT * step)
+    return 1 / (sequences.C_LIMIT * step)
 
 
 def objections(group: Group, rule: StepRule, least_c0: float) -> list[str]:
@@ -65,7 +65,7 @@ def pull(group: Group, rule: StepRule, k: int) -> float:
     """β_k for the group's anchor."""
     if group["anchor"] == "none" or (group["anchor"] == "average" and "push" in group):
         return 0.0  # on the Adam classes the average shapes the look-ahead, and leaves z alone
-    return _sequences.beta(k, rule.offset)
+    return sequences.beta(k, rule.offset)
 
 
 def coefficients(group: Group, rule: StepRule) -> Coefficients:
@@ -75,12 +75,12 @@ def coefficients(group: Group, rule: StepRule) -> Coefficients:
     if group["anchor"] in ANCHOR_SIGN:
         # γ is a step size too, so it follows the scheduler: at lr = 0 the anchor stands still.
         scale = ANCHOR_SIGN[group["anchor"]] * lr / group["nominal_lr"]
-        gamma = scale * _sequences.gamma(k, rule.offset, c, group["condition_number"])
+        gamma = scale * sequences.gamma(k, rule.offset, c, group["condition_number"])
     elif group["anchor"] == "average" and "average_rate" in group:
         # A network keeps travelling, so its average has to follow and cannot be a long one.
-        averaging = max(group["average_rate"], _sequences.averaging(k, 4))
+        averaging = max(group["average_rate"], sequences.averaging(k, 4))
     elif group["anchor"] == "average":
-        averaging = _sequences.averaging(k, 1.5)
+        averaging = sequences.averaging(k, 1.5)
     return Coefficients(lr * group["decay"], pull(group, rule, k), gamma, c, averaging)
 
 
@@ -89,8 +89,8 @@ def advanced(group: Group, rule: StepRule) -> Group:
     k, decay = group["age"], group["decay"]
     return {
         "age": k + 1,
-        "decay": decay * _sequences.step_factor(_scaled_step(group, rule) * decay, k),
-        "c_decay": group["c_decay"] * _sequences.c_factor(k),
+        "decay": decay * sequences.step_factor(_scaled_step(group, rule) * decay, k),
+        "c_decay": group["c_decay"] * sequences.c_factor(k),
     }
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._shards import map_whole
-from ._vectors import Operation
+from .shards import map_whole
+from .vectors import Operation
 
 Block = dict[str, list[Tensor]]
 """Lists of matching tensors of one device and dtype, by the name of their vector.

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import constraints
-from ._buffers import COUNTER, fit
-from ._options import Group, caller_level, plain
+from .. import constraints
+from .._engine.buffers import COUNTER, fit
+from .options import Group, caller_level, plain
 
 FORMAT_VERSION = 1
 

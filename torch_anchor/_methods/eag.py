@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from torch.optim.optimizer import ParamsT
 
-from ._base import AnchoredOptimizer, Phase
-from ._options import Group, arguments
-from ._sequences import StepRule
-from ._vectors import Vectors
-from .constraints import Constraint
+from .._core.optimizer import AnchoredOptimizer, Phase
+from .._core.options import Group, arguments
+from .._core.sequences import StepRule
+from .._engine.vectors import Vectors
+from ..constraints import Constraint
 
 
 class EAG(AnchoredOptimizer):

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from torch.optim.optimizer import ParamsT
 
-from ._base import Phase
-from ._options import Group, arguments
-from ._sequences import StepRule
-from ._untuned import StepFinding
-from ._vectors import Vectors
-from .constraints import Constraint
+from .._core.optimizer import Phase
+from .._core.options import Group, arguments
+from .._core.sequences import StepRule
+from .._engine.vectors import Vectors
+from ..constraints import Constraint
+from .untuned import StepFinding
 
 
 class FEG(StepFinding):

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import _checkpoint, _options, _restarts, _schedule, _shards, constraints
-from ._buffers import REMAINDER, fit
-from ._jobs import Job, bind
-from ._kernels import run_traceable
-from ._options import Group, TheoryWarning
-from ._sequences import Coefficients, StepRule
-from ._vectors import Vectors
+from .. import constraints
+from .._engine import shards
+from .._engine.buffers import REMAINDER, fit
+from .._engine.jobs import Job, bind
+from .._engine.kernels import run_traceable
+from .._engine.vectors import Vectors
+from . import checkpoint, options, restarts, schedule
+from .options import Group, TheoryWarning
+from .sequences import Coefficients, StepRule
 
 Phase = Callable[[Vectors, Group], None]
 
@@ -37,18 +39,18 @@ class AnchoredOptimizer(torch.optim.Optimizer):
     no copy of the iterate, is what lets a user's edits to the weights count.
     """
 
-    def __new__(cls, *args: Any, **options: Any) -> Any:
+    def __new__(cls, *args: Any, **keywords: Any) -> Any:
         known = inspect.signature(cls.__init__).parameters
         if not any(p.kind is p.VAR_KEYWORD for p in known.values()):
-            for name in options.keys() - known.keys():
-                raise TypeError(_options.unknown_option(cls.__name__, name, list(known)[2:]))
+            for name in keywords.keys() - known.keys():
+                raise TypeError(options.unknown_option(cls.__name__, name, list(known)[2:]))
         return super().__new__(cls)
 
-    def __init__(self, params: ParamsT, lr: float | Tensor | None, **options: Any) -> None:
-        self._zero = _shards.constructing_zero()
+    def __init__(self, params: ParamsT, lr: float | Tensor | None, **keywords: Any) -> None:
+        self._zero = shards.constructing_zero()
         self._open_blocks: list[list[tuple[Tensor, Tensor]]] = []
         self._warned: set[str] = set()
-        super().__init__(params, {"lr": lr, **_COMMON_DEFAULTS, **options})
+        super().__init__(params, {"lr": lr, **_COMMON_DEFAULTS, **keywords})
 
     # What a method defines.
 
@@ -73,8 +75,8 @@ class AnchoredOptimizer(torch.optim.Optimizer):
 
     def _check(self, group: Group) -> None:
         """Refuse a complete group whose options are not allowed."""
-        _options.check_values(group["method"], group, self.defaults)
-        if group.get("constraint") and group["anchor"] in _options.ANCHOR_SIGN:
+        options.check_values(group["method"], group, self.defaults)
+        if group.get("constraint") and group["anchor"] in options.ANCHOR_SIGN:
             raise ValueError(
                 f"{group['method']} got a constraint with anchor={group['anchor']!r}. That anchor "
                 "moves along G, which need not vanish at a constrained solution. Use "
@@ -83,24 +85,24 @@ class AnchoredOptimizer(torch.optim.Optimizer):
 
     def _complete(self, group: Group) -> None:
         """Fill in the options that follow from others."""
-        _schedule.complete(group, self.step_rule(group))
+        schedule.complete(group, self.step_rule(group))
 
     def _final_step(self, group: Group) -> float:
         """The step size s in the moving anchor's condition c_∞ · s >= 1."""
-        return _schedule.final_step(group, self.step_rule(group))
+        return schedule.final_step(group, self.step_rule(group))
 
     def _counters(self) -> Group:
         """The plain values, beside the options, with which a group begins."""
         fixed = {"iteration": 0, "phase": 0, "restarts": 0, "idle": (), "nominal_lr": 1.0}
-        return {**fixed, **_checkpoint.fresh_counters(), **_restarts.memory()}
+        return {**fixed, **checkpoint.fresh_counters(), **restarts.memory()}
 
     def _decide(self) -> None:
         """Look at the new gradient before its phase is planned. May change the counters only."""
         adaptive = [group for group in self.param_groups if group["restart"] == "adaptive"]
         if not adaptive or self.phase != 0:
             return
-        residual = _restarts.residual(self.param_groups, self.state, self._zero)
-        due = _restarts.is_due(adaptive[0], residual)
+        residual = restarts.residual(self.param_groups, self.state, self._zero)
+        due = restarts.is_due(adaptive[0], residual)
         for group in adaptive:
             if due:
                 self._forget(group)
@@ -123,8 +125,8 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         """The step size, β, γ and c of the group's current iteration, or of the one ``ahead``."""
         rule = self.step_rule(group)
         if ahead:
-            group = {**group, **_schedule.advanced(group, rule)}
-        return _schedule.coefficients(group, rule)
+            group = {**group, **schedule.advanced(group, rule)}
+        return schedule.coefficients(group, rule)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Consume the gradient in ``.grad``, and leave the weights where the next one is needed.
@@ -184,25 +186,25 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         group = self.param_groups.pop()  # it goes back in once nothing can fail
         first = self.param_groups[0] if self.param_groups else {}
         method = first.get("method", type(self).__name__)
-        _options.check_keys(method, group.keys() - self._counters().keys(), self.defaults)
+        options.check_keys(method, group.keys() - self._counters().keys(), self.defaults)
         if len(set(group["params"])) != len(group["params"]):
             raise ValueError(f"{method} got a parameter twice in one group. List each one once.")
-        group.update({name: _options.plain(name, group[name]) for name in self.defaults})
-        group.update(self._counters(), method=method, format_version=_checkpoint.FORMAT_VERSION)
+        group.update({name: options.plain(name, group[name]) for name in self.defaults})
+        group.update(self._counters(), method=method, format_version=checkpoint.FORMAT_VERSION)
         group.update(iteration=first.get("iteration", 0), phase=first.get("phase", 0))
         implied = {"lr"} if group["lr"] is None and "lipschitz" in group else set()
-        _options.check_values(method, group, [n for n in self.defaults if n not in implied])
+        options.check_values(method, group, [n for n in self.defaults if n not in implied])
         self._complete(group)
         self._check(group)
-        smallest_c0 = _schedule.smallest_c0(self._final_step(group))
+        smallest_c0 = schedule.smallest_c0(self._final_step(group))
         group["c0"] = group["c0"] or 1.01 * smallest_c0
-        for message in _schedule.objections(group, self.step_rule(group), smallest_c0):
+        for message in schedule.objections(group, self.step_rule(group), smallest_c0):
             if message not in self._warned:
                 self._warned.add(message)
-                warnings.warn(message, TheoryWarning, stacklevel=_options.caller_level())
+                warnings.warn(message, TheoryWarning, stacklevel=options.caller_level())
         ready = [param for param in group["params"] if not torch.nn.parameter.is_lazy(param)]
         for param in ready if group.get("constraint") else ():
-            if not (param.is_meta or _shards.is_sharded(param)):
+            if not (param.is_meta or shards.is_sharded(param)):
                 constraints.rehearse(group["constraint"], param)
         self.state.update({param: fit(param, self.buffers(group), {}) for param in ready})
         self.param_groups.append(group)
@@ -219,7 +221,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         }
         self.state.clear()
         self.state.update(fitted)
-        return _checkpoint.pack(super().state_dict())
+        return checkpoint.pack(super().state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a copy of a checkpoint, or refuse it and stay unchanged."""
@@ -233,7 +235,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
 
         # The tensors go around torch's loader, which would round them to the parameters' dtype.
         def unpack(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            groups, tensors = _checkpoint.unpack(self, saved)
+            groups, tensors = checkpoint.unpack(self, saved)
             state.update(tensors)
             return {"state": {}, "param_groups": groups}
 
@@ -262,7 +264,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         """Plan this phase for all groups, and only then run it. Returns the work to compile."""
         self._refuse_in_block("step()")
         for group in self.param_groups:
-            _options.check_values(group["method"], group, ("lr", "anchor"))
+            options.check_values(group["method"], group, ("lr", "anchor"))
         idle = self._idle()
         if all(len(indices) == count for indices, count in idle):
             return []
@@ -279,9 +281,9 @@ class AnchoredOptimizer(torch.optim.Optimizer):
         for group, (indices, _) in zip(self.param_groups, idle, strict=True):
             group.update(started=True, idle=indices, phase=0 if ends else group["phase"] + 1)
             if ends:
-                group.update(_schedule.advanced(group, self.step_rule(group)))
+                group.update(schedule.advanced(group, self.step_rule(group)))
                 group["iteration"] += 1
-        due = [g for g in self.param_groups if ends and _restarts.period_is_over(g)]
+        due = [g for g in self.param_groups if ends and restarts.period_is_over(g)]
         traced = [job for job in updates if compiling and job.traceable and not due]
         for job in preparations + updates:
             if not any(job is other for other in traced):
@@ -366,7 +368,7 @@ class AnchoredOptimizer(torch.optim.Optimizer):
 
     def _forget(self, group: Group) -> None:
         """Make the next step a first one, from wherever the weights are."""
-        group.update(_checkpoint.fresh_counters(), restarts=group["restarts"] + 1)
+        group.update(checkpoint.fresh_counters(), restarts=group["restarts"] + 1)
 
     @contextlib.contextmanager
     def _showing(self, anchor: bool) -> Iterator[None]:

@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _shards
-from ._feg import FEG
-from ._monitor import Monitor
-from ._options import Group
-from ._saddle import Closure, SaddleOperator
-from ._step_search import Search
-from ._stopping import Referee
-from .constraints import Constraint
-from .problems import Problem
+from .._core.options import Group
+from .._engine import shards
+from .._methods.feg import FEG
+from .._methods.step_search import Search
+from .._monitor.monitor import Monitor
+from .._saddle.operator import Closure, SaddleOperator
+from ..constraints import Constraint
+from ..problems import Problem
+from .stopping import Referee
 
 Constraints = Constraint | Sequence[Constraint | None] | None
 
@@ -101,7 +101,7 @@ def solve(
             judged = optimizer.phase == 0
             evaluate()
             referee.evaluations += 1
-            if referee.evaluations == 1 and not _shards.gradients_are_finite(params):
+            if referee.evaluations == 1 and not shards.gradients_are_finite(params):
                 referee.fail_at_start()
                 break
             optimizer.step()
@@ -185,7 +185,7 @@ def _make_feasible(groups: list[Group]) -> bool:
     pairs = [(p, g["constraint"]) for g in groups for p in g["params"] if g["constraint"]]
     _copy(
         [p for p, _ in pairs],
-        [_shards.spread_like(c(_shards.gathered(p), 0.0), p) for p, c in pairs],
+        [shards.spread_like(c(shards.gathered(p), 0.0), p) for p, c in pairs],
     )
     return bool(pairs)
 
@@ -197,7 +197,7 @@ def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([_shards.gathered(tensor).flatten() for tensor in tensors])
+    return torch.cat([shards.gathered(tensor).flatten() for tensor in tensors])
 
 
 def _progress_bar() -> Any:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import _kernels
-from ._buffers import COUNTER, REMAINDER, WIDER, fit
-from ._shards import gradient, local
-from ._vectors import Operation
+from . import kernels
+from .buffers import COUNTER, REMAINDER, WIDER, fit
+from .shards import gradient, local
+from .vectors import Operation
 
 # Elements per block. This bounds every temporary. On a CPU it also keeps a block in the cache from
 # one kernel to the next; an accelerator gains more from few launches.
@@ -26,19 +26,19 @@ class Job(NamedTuple):
     """A program with the tensors that it runs on. Building one changes no value."""
 
     program: list[Operation]
-    tensors: _kernels.Block
+    tensors: kernels.Block
     traceable: bool
 
     def run(self) -> None:
         """Run the program eagerly, block by block."""
         self._count()
         for block in _blocks(self.tensors):
-            _kernels.run(self.program, block)
+            kernels.run(self.program, block)
 
-    def for_compiler(self) -> tuple[list[Operation], list[Tensor], _kernels.Block]:
-        """The arguments of `_kernels.run_traceable`."""
+    def for_compiler(self) -> tuple[list[Operation], list[Tensor], kernels.Block]:
+        """The arguments of `kernels.run_traceable`."""
         self._count()
-        like = _kernels.first(self.tensors)[0]
+        like = kernels.first(self.tensors)[0]
         scalars = [torch.tensor(op.scalars, dtype=like.dtype) for op in self.program]
         scalars = [numbers.to(like.device, non_blocking=True) for numbers in scalars]
         return [op._replace(scalars=()) for op in self.program], scalars, self.tensors
@@ -149,9 +149,9 @@ def _in_full_precision(program: list[Operation]) -> list[Operation]:
     ]
 
 
-def _blocks(tensors: _kernels.Block) -> Iterator[_kernels.Block]:
+def _blocks(tensors: kernels.Block) -> Iterator[kernels.Block]:
     """Cut the lists into runs of small tensors, and large tensors into runs of rows."""
-    buffers = _kernels.first(tensors)
+    buffers = kernels.first(tensors)
     limit = _CPU_BLOCK if buffers[0].is_cpu else _ACCELERATOR_BLOCK
     start = size = 0
     for index, like in enumerate(buffers):

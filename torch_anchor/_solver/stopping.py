@@ -2,7 +2,7 @@
 
 import math
 
-from ._step_search import Search
+from .._methods.step_search import Search
 
 _PROGRESS = 0.99  # a residual counts as progress below this share of the last one that did
 _PATIENCE = 2000

@@ -1,0 +1,1 @@
+"""The state machine that all optimizers share, with its options and checkpoints."""

@@ -1,0 +1,1 @@
+"""From a phase, written on names, to kernels on tensors."""
