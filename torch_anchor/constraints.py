@@ -25,16 +25,26 @@ Constraint = Callable[[Tensor, float], Tensor]
 class Box:
     """Keeps every entry between ``low`` and ``high``.
 
-    A bound is a number, infinite for an open side, or a tensor that broadcasts to the parameter.
-    A complex entry has both of its parts bounded.
+    A bound is a number, infinite for an open side, or a tensor, array or list that broadcasts to
+    the parameter. A complex entry has both of its parts bounded.
+
+    Example:
+        >>> Box([0, -1], 2)(torch.tensor([-3.0, 3.0]))
+        tensor([0., 2.])
     """
 
-    low: float | Tensor = -math.inf
-    high: float | Tensor = math.inf
+    low: Any = -math.inf
+    high: Any = math.inf
 
     def __post_init__(self) -> None:
-        self.low, self.high = _bound("low", self.low), _bound("high", self.high)
-        filled = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
+        self.low, self.high = _numbers("Box", "low", self.low), _numbers("Box", "high", self.high)
+        try:
+            filled = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
+        except RuntimeError as error:
+            raise ValueError(
+                f"Box got bounds of shapes {tuple(self.low.shape)} and {tuple(self.high.shape)}. "
+                "Give bounds that broadcast to each other, on one device."
+            ) from error
         if not torch.as_tensor(filled).all():
             raise ValueError(
                 f"Box got low={self.low} and high={self.high}, which hold no point. "
@@ -50,7 +60,12 @@ class Box:
 
 @dataclasses.dataclass
 class NonNegative:
-    """Keeps every entry at or above zero, as multipliers of inequalities are."""
+    """Keeps every entry at or above zero, as multipliers of inequalities are.
+
+    Example:
+        >>> NonNegative()(torch.tensor([-3.0, 3.0]))
+        tensor([0., 3.])
+    """
 
     def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
         return tensor.clamp(min=0)
@@ -58,21 +73,36 @@ class NonNegative:
 
 @dataclasses.dataclass
 class Simplex:
-    """Keeps a vector, or each row along the last axis, non-negative with a sum of one."""
+    """Keeps a vector, or each row along the last axis, non-negative with a sum of ``total``.
+
+    The total is a number above zero, or a tensor, array or list with one for each row.
+
+    Example:
+        >>> Simplex(total=10)(torch.tensor([9.0, 3.0, -1.0]))
+        tensor([8., 2., 0.])
+    """
+
+    total: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self.total = _numbers("Simplex", "total", self.total)
+        if not torch.as_tensor((self.total > 0) & (self.total < math.inf)).all():
+            raise ValueError(f"Simplex got total={self.total}. Give finite numbers above zero.")
 
     def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
         rows = torch.atleast_1d(tensor).to(torch.promote_types(tensor.dtype, torch.float32))
-        # The projection ignores a common shift; removing it keeps the sums below accurate.
-        rows = rows - rows.amax(-1, keepdim=True)
-        counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
-        excess = rows.sort(-1, descending=True).values.cumsum(-1) - 1
-        threshold = (excess / counts).amax(-1, keepdim=True)
-        return (rows - threshold).clamp_(min=0).to(tensor.dtype).reshape(tensor.shape)
+        total = self.total.to(rows)[..., None] if isinstance(self.total, Tensor) else self.total
+        return onto_simplex(rows, total).to(tensor.dtype).reshape(tensor.shape)
 
 
 @dataclasses.dataclass
 class Ball:
-    """Keeps the Euclidean norm of the whole parameter at or below ``radius``."""
+    """Keeps the Euclidean norm of the whole parameter at or below ``radius``.
+
+    Example:
+        >>> Ball(5)(torch.tensor([6.0, 8.0]))
+        tensor([3., 4.])
+    """
 
     radius: float = 1.0
 
@@ -82,7 +112,7 @@ class Ball:
     def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
         wide = torch.promote_types(tensor.dtype, torch.float32)
         norm = torch.linalg.vector_norm(tensor, dtype=wide)
-        return (tensor * torch.where(norm > self.radius, self.radius / norm, 1)).to(tensor.dtype)
+        return into_ball(tensor, norm, self.radius).to(tensor.dtype)
 
 
 @dataclasses.dataclass
@@ -90,6 +120,10 @@ class L1:
     """Charges the parameter's owner ``weight`` times its L1 norm, which gives exact zeros.
 
     Leave the penalty out of the loss: this applies it, by soft thresholding.
+
+    Example:
+        >>> L1(2)(torch.tensor([3.0, 0.5]), step_size=0.5)
+        tensor([2., 0.])
     """
 
     weight: float = 1.0
@@ -97,8 +131,29 @@ class L1:
     def __post_init__(self) -> None:
         self.weight = _size("L1", "weight", self.weight)
 
-    def __call__(self, tensor: Tensor, step_size: float = 1.0) -> Tensor:
+    def __call__(self, tensor: Tensor, step_size: float | Tensor = 1.0) -> Tensor:
         return tensor.sgn() * (tensor.abs() - self.weight * step_size).clamp_(min=0)
+
+
+def onto_simplex(rows: Tensor, total: float | Tensor, steps: Tensor | None = None) -> Tensor:
+    """The nearest point of each row's simplex. Entry i counts with the weight 1/``steps[i]``."""
+    if steps is None:
+        # The projection ignores a common shift; removing it keeps the sums below accurate.
+        rows = rows - rows.amax(-1, keepdim=True)
+        ordered = rows.sort(-1, descending=True).values
+        counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
+    else:
+        order = (rows / steps).argsort(-1, descending=True)
+        ordered, counts = rows.gather(-1, order), steps.gather(-1, order).cumsum(-1)
+    threshold = ((ordered.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    return (rows - (threshold if steps is None else threshold * steps)).clamp_(min=0)
+
+
+def into_ball(tensor: Tensor, norm: Tensor, radius: float) -> Tensor:
+    """Shrink a tensor of the given norm to the radius, if it is longer."""
+    outside = norm > radius
+    # The inner `where` keeps the derivative finite at the centre.
+    return tensor * torch.where(outside, radius / torch.where(outside, norm, 1), 1)
 
 
 _BUILT_IN: dict[str, type] = {kind.__name__: kind for kind in (Box, NonNegative, Simplex, Ball, L1)}
@@ -158,12 +213,19 @@ def restore(saved: tuple[Any, ...] | None, live: Constraint | None) -> Constrain
     return live
 
 
-def _bound(name: str, value: float | Tensor) -> float | Tensor:
+def _numbers(owner: str, name: str, value: Any) -> Any:
+    """A float, or a tensor of its own."""
     if isinstance(value, Tensor):
         return value.detach().clone()
-    if not isinstance(value, numbers.Real):
-        raise TypeError(f"Box got {name}={value!r}. Give a number or a torch.Tensor.")
-    return float(value)
+    if isinstance(value, numbers.Real):
+        return float(value)
+    try:
+        listed = value.tolist() if hasattr(value, "tolist") else value
+        return torch.tensor(listed, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{owner} got {name}={value!r}. Give a number, or a tensor, array or list of numbers."
+        ) from error
 
 
 def _size(owner: str, name: str, value: float) -> float:

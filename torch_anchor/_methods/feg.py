@@ -26,16 +26,25 @@ class FEG(StepFinding):
     The fixed anchor has ‖G(z^k)‖² <= 4‖z^0 − z*‖²/(sk)². Two gradients an iteration, two buffers.
 
     With a constraint (Cai, Oikonomou and Zheng) both points are projected, and G(z^k) + n^k stands
-    for G(z^k), where n^k is the push of the last projection. The bound then holds for that sum.
+    for G(z^k), where n^k is the normal of the last projection. The bound then holds for that sum.
 
     ``FEG(params, restart="adaptive")``, with neither ``lr`` nor ``lipschitz``, measures τ and ρ as
-    it goes, and is what `solve` runs. It needs exact gradients and every player in this one
-    optimizer. The weights rest at a trial point: read the last accepted one with `at_iterate`.
+    it goes, by the rule that `solve` builds on. It needs exact gradients and every player in this
+    one optimizer. The weights rest at a trial point: read the last accepted one with `at_iterate`.
 
     The arguments are those of `EAG`, where ``lr`` is τ, and:
 
     Args:
         rho: The comonotonicity ρ of the game. Zero for a monotone one.
+
+    Example:
+        >>> from torch_anchor import problems
+        >>> game = problems.Comonotone(rho=-1 / 3)
+        >>> opt = FEG(game.param_groups(), lipschitz=game.lipschitz, rho=game.rho)
+        >>> for _ in range(100):
+        ...     game.step(opt)
+        >>> bool(game.point().norm() < 0.1)
+        True
     """
 
     def __init__(

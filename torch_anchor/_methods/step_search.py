@@ -1,12 +1,16 @@
-"""How FEG finds its own step: the scalar half of the rule, in plain Python.
+"""How FEG finds its own step: what it measures in a trial, and the verdict on it.
 
-F is the residual: G, plus what the constraints push back with. A trial goes from the iterate z
+F is the residual: G, plus the normal of the constraints. A trial goes from the iterate z
 through a half point to z⁺, with the step τ, the extra stride η (the 2ρ of FEG), and the pull
 β = (τ + η)/(T + τ + η). The clock T is the sum of the strides since the last restart, or more.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 _PROBE = 0.01  # the very first move, as a share of the size of the weights
 _SAFETY = 0.9
@@ -53,6 +57,32 @@ class Search(NamedTuple):
     @property
     def beta(self) -> float:
         return self.stride / (self.clock + self.stride) if self.clock else 1.0
+
+
+def products(
+    *,
+    residual: Tensor,
+    change: Tensor,
+    move: Tensor,
+    to_anchor: Tensor,
+    correction: Tensor,
+    response: Tensor,
+    metric: Tensor | None = None,
+    dot: Callable[[Tensor, Tensor], Tensor] = torch.dot,
+) -> list[Tensor]:
+    """The `Products` of a trial, in which entry i took ``metric[i]`` times the step."""
+
+    def square(gradient: Tensor) -> Tensor:
+        return dot(gradient, gradient if metric is None else gradient * metric)
+
+    return [
+        square(residual),
+        dot(residual, to_anchor),
+        dot(correction, correction if metric is None else correction / metric),
+        square(response),
+        dot(change, move),
+        square(change),
+    ]
 
 
 def begin(old: Search, residual: float, size: float) -> Search:

@@ -205,22 +205,22 @@ def _search(group: Group) -> Search:
 
 
 def _gradient(v: Vectors, group: Group) -> Vector:
-    """G at the iterate, which is the residual unless a constraint pushes back."""
+    """G at the iterate, which is the residual unless a constraint adds its normal."""
     return v.gradient if group["constraint"] else v.residual
 
 
 def _products(v: dict[str, Tensor]) -> list[Tensor]:
     """One piece's share of the `Products`."""
     residual = v["grad"] + v["normal"] if "normal" in v else v["grad"]
-    change = residual - v["residual"]
-    return [
-        _square(residual),
-        dot(residual, v["anchor"] - v["weights"]),
-        _square(v["lead"]),
-        _square(v["grad"] - v["half_gradient"]),
-        dot(change, v["weights"] - v["iterate"]),
-        _square(change),
-    ]
+    return step_search.products(
+        residual=residual,
+        change=residual - v["residual"],
+        move=v["weights"] - v["iterate"],
+        to_anchor=v["anchor"] - v["weights"],
+        correction=v["lead"],
+        response=v["grad"] - v["half_gradient"],
+        dot=dot,
+    )
 
 
 def _square(tensor: Tensor) -> Tensor:

@@ -4,23 +4,21 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.options import Group
-from .._engine import shards
-from .._methods.feg import FEG
-from .._methods.step_search import Search
-from .._monitor.monitor import Monitor
 from .._saddle.operator import Closure, SaddleOperator
 from ..constraints import Constraint
 from ..problems import Problem
-from .stopping import Referee
+from . import implicit, reporting
+from .driver import Driver
+from .games import FunctionGame, Game, game_of
+from .run import Finished, Goal, Run
 
-Constraints = Constraint | Sequence[Constraint | None] | None
+Constraints = Constraint | Sequence[Any] | Mapping[Tensor, Constraint | None] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,13 +27,20 @@ class SolveResult:
 
     Attributes:
         solution: The point with the smallest residual, always feasible. It is shaped like
-            ``start`` for a plain operator, and is the flat vector of all weights otherwise.
-        residual: ‖G‖ there, less what the constraints push back with.
-        evaluations: The number of times that G was evaluated.
+            ``start`` if that is one tensor, and is the flat vector of all weights otherwise.
+        residual: ‖G + n‖ there, where n is a normal of the constraints. With ``batch_dim`` it is
+            that of the worst game.
+        evaluations: The number of times that G was evaluated, probes included.
         status: ``"converged"``, ``"no_solution"``, ``"diverged"``, ``"not_finite"``, ``"stalled"``
             or ``"max_evaluations"``.
         message: The status in words, with what to try next.
         history: (evaluations, residual) each time that the residual had fallen by 1%.
+        parts: The solution as one tensor for each of the game's, in their shapes.
+
+    Example:
+        >>> result = solve(lambda x, y: (x + y - 3, y - x - 1), start=(0, 0), constraints=[None] * 2)
+        >>> result.status, [round(part.item(), 6) for part in result.parts]
+        ('converged', [1.0, 2.0])
     """
 
     solution: Tensor
@@ -44,6 +49,7 @@ class SolveResult:
     status: str
     message: str
     history: list[tuple[int, float]] = dataclasses.field(repr=False)
+    parts: tuple[Tensor, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:
@@ -52,160 +58,108 @@ class SolveResult:
 
 
 def solve(
-    game: Problem | SaddleOperator | Callable[[Tensor], Tensor],
-    tolerance: float = 1e-6,
+    game: Problem | SaddleOperator | Callable[..., Any] | Sequence[Any] | Tensor,
+    tolerance: float | torch.nn.Module | Tensor | None = None,
     *,
     closure: Closure | None = None,
-    start: Tensor | Sequence[Any] | float | None = None,
+    start: Any = None,
     constraints: Constraints = None,
+    relative_tolerance: float | None = None,
+    batch_dim: int | None = None,
+    differentiable: bool = False,
     max_evaluations: int = 1_000_000,
     progress: bool = False,
     monitor: Any = None,
 ) -> SolveResult:
-    """Solve a game with exact gradients, by ``FEG(params, restart="adaptive")``.
+    """Solve a game with exact gradients, with nothing to tune.
 
+    It runs FEG with a step search, rescales the variables, and tries Newton's method on the way.
     The game's weights are the start, and are left at the best point seen, even after an exception.
     A run that fails does not raise: read ``converged`` or ``status`` of the result.
 
     Args:
-        game: A `Problem`, a `SaddleOperator` with ``closure``, or a function G(z) with ``start``.
-        tolerance: Stop once the residual's norm is at most this, in the units of G.
-        closure: Returns the objective of a `SaddleOperator`, or its two losses.
-        start: Where a plain operator starts. It is copied.
-        constraints: One for a plain operator, or a pair for the players of a `SaddleOperator`.
-            A `Problem` brings its own.
+        game: A `Problem`; a function G(z) of tensors or NumPy arrays, with ``start``; or, with
+            ``closure``, a `SaddleOperator` or a list of players, each a module or tensors. Two
+            players can also be given as ``solve(first, second, closure=...)``.
+        tolerance: Stop once the residual's norm is at most this, in the units of G. With neither
+            tolerance given it is 1e-6, times the size of G if that is below one, and a run that
+            reaches its rounding error first has converged too.
+        closure: Returns a loss for each player, or one objective that the second of two maximises.
+        start: Where a function starts: one tensor, array or list, or a tuple of several tensors.
+        constraints: One for each tensor of ``start``, or for each player or each of their tensors,
+            as a list or as a dict by tensor. A `Problem` brings its own.
+        relative_tolerance: Stop once the residual is at most this share of that at the start.
+        batch_dim: The axis of every tensor along which independent games are stacked. Each game
+            then has its own tolerance, and its own `Ball`.
+        differentiable: Give the solution a gradient with respect to the tensors that G uses. The
+            default tolerance is then 1e-12.
         max_evaluations: The most evaluations of G to spend.
         progress: Show a progress bar, which needs tqdm.
         monitor: A folder or a ``SummaryWriter`` for the curves of `Monitor`.
+
+    Example:
+        >>> from torch_anchor import NonNegative
+        >>> def G(z):  # maximise x subject to x <= 100,000, with the multiplier y
+        ...     x, y = z
+        ...     return torch.stack([y - 1, 1e5 - x])
+        >>> solve(G, start=[0, 0], constraints=NonNegative()).solution.round().tolist()
+        [100000.0, 1.0]
     """
-    if not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < math.inf):
-        raise ValueError(
-            f"solve got tolerance={tolerance!r}. Set it to a finite number, zero or more. "
-            "(A closure or a start goes in by keyword.)"
-        )
+    if isinstance(tolerance, torch.nn.Module | Tensor) and isinstance(game, torch.nn.Module | Tensor) and not isinstance(game, Problem) and start is None:
+        game, tolerance = [game, tolerance], None
+    goal = Goal(
+        _checked("tolerance", tolerance),
+        _checked("relative_tolerance", relative_tolerance),
+        differentiable,
+    )
     if not (isinstance(max_evaluations, numbers.Real) and max_evaluations >= 1):
         raise ValueError(f"solve got max_evaluations={max_evaluations!r}. Set it to 1 or more.")
-    groups, evaluate = _prepare(game, closure, start, constraints)
-    optimizer = FEG(groups, restart="adaptive")
-    params = [param for group in groups for param in group["params"]]
+    if not isinstance(differentiable, bool):
+        raise TypeError(f"solve got differentiable={differentiable!r}. Set it to True or False.")
+    subject = game_of(game, closure, start, constraints, batch_dim)
+    run = Run(subject, goal, max_evaluations)
+    driver = Driver(run)
 
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(_progress_bar()) if progress else None
-        if monitor is not None:
-            stack.enter_context(Monitor(optimizer, monitor, every=10))
-        constrained = _make_feasible(optimizer.param_groups)
-        best = [param.detach().clone() for param in params]
-        stack.callback(_copy, params, best)
-        referee = Referee(tolerance, max_evaluations, _flat(best).norm().item())
-        while referee.status is None:
-            judged = optimizer.phase == 0
-            evaluate()
-            referee.evaluations += 1
-            if referee.evaluations == 1 and not shards.gradients_are_finite(params):
-                referee.fail_at_start()
-                break
-            optimizer.step()
-            # At the start nothing is known yet of how the constraints push back.
-            if judged and not (constrained and referee.evaluations == 1):
-                search = Search(*optimizer.param_groups[0]["search"])
-                if referee.watch(search):
-                    _copy(best, [optimizer.state[param]["iterate"] for param in params])
-            referee.check_budget()
-            if bar is not None:
-                bar.set_postfix_str(f"residual {referee.best:.2e}", refresh=False)
-                bar.update()
+        if progress:
+            run.after_evaluation = reporting.show_progress(stack, run)
+        watch = None if monitor is None else reporting.Curves(stack, subject, monitor).record
+        try:
+            driver.run(watch)
+        except Finished as end:
+            status, message = end.args
+        finally:
+            subject.place(run.best)
 
-    solution = _flat(best) if start is None else best[0]
+    parts = subject.values()
+    if differentiable and torch.is_grad_enabled() and math.isfinite(run.residual):
+        trouble = "" if status in ("converged", "stalled") else message
+        z = implicit.attach(subject, *driver.for_gradients(), trouble)
+        attached = dict(zip(subject.moving, subject.space.split(z), strict=True))
+        parts = [attached.get(t, part) for t, part in zip(subject.tensors, parts, strict=True)]
     return SolveResult(
-        solution,
-        referee.best,
-        referee.evaluations,
-        referee.status,
-        referee.message,
-        referee.history,
+        _as_given(subject, parts),
+        run.residual,
+        run.evaluations,
+        status,
+        message,
+        run.history,
+        tuple(parts),
     )
 
 
-def _prepare(
-    game: Any, closure: Closure | None, start: Any, constraints: Constraints
-) -> tuple[list[Group], Callable[[], Any]]:
-    """The game's parameter groups, and a function that writes their gradients."""
-    given = {"closure": closure, "start": start, "constraints": constraints}
-    if isinstance(game, Problem):
-        _expect("a Problem", given, None)
-        return game.param_groups(), game.backward
-    if isinstance(game, SaddleOperator):
-        _expect("a SaddleOperator", given, "closure")
-        pair = (None, None) if constraints is None else constraints
-        if not isinstance(pair, Sequence) or len(pair) != 2:
-            raise ValueError(
-                f"solve got constraints={constraints!r} for two players. Give a pair, with None "
-                "for a player that has no constraint."
-            )
-        groups = game.param_groups(*({"constraint": constraint} for constraint in pair))
-        return groups, lambda: _backward(game, closure)
-    if not callable(game):
-        raise TypeError(
-            f"solve got a {type(game).__name__} as its game. Pass a Problem (MatrixGame takes a "
-            "payoff matrix), a SaddleOperator with closure=, or a function G(z) with start=."
-        )
-    _expect("a plain operator", given, "start")
-    listed = constraints if isinstance(constraints, Sequence) else [constraints]
-    start = start.detach() if isinstance(start, Tensor) else start
-    problem = Problem(start, operator=game, constraints=listed)
-    return problem.param_groups(), problem.backward
-
-
-def _expect(kind: str, given: dict[str, Any], needed: str | None) -> None:
-    if needed and given[needed] is None:
-        raise TypeError(f"solve got {kind} and no {needed}. Pass {needed}= as well.")
-    for name, value in given.items():
-        if value is not None and not (needed and name in (needed, "constraints")):
-            raise TypeError(f"solve got {name}= with {kind}, which has no use for it. Remove it.")
-
-
-def _backward(game: SaddleOperator, closure: Any) -> None:
-    for param in game.parameters():
-        param.grad = None
-    try:
-        game.backward(closure)
-    except FloatingPointError:  # a trial went too far: the search will step back
-        for param in game.parameters():
-            param.grad = torch.full_like(param, math.nan) if param.requires_grad else None
-    if all(param.grad is None for param in game.parameters()):
+def _checked(name: str, tolerance: Any) -> float | None:
+    if tolerance is None:
+        return None
+    if not (isinstance(tolerance, numbers.Real) and 0 <= float(tolerance) < math.inf):
         raise ValueError(
-            "solve got no gradient for any parameter of the game. Compute the loss from the "
-            "players' parameters, and set requires_grad on them."
+            f"solve got {name}={tolerance!r}. Set it to a finite number, zero or more. "
+            "(A closure or a start goes in by keyword.)"
         )
+    return float(tolerance)
 
 
-@torch.no_grad()
-def _make_feasible(groups: list[Group]) -> bool:
-    """Move the start into its constraints, and return whether there are any."""
-    pairs = [(p, g["constraint"]) for g in groups for p in g["params"] if g["constraint"]]
-    _copy(
-        [p for p, _ in pairs],
-        [shards.spread_like(c(shards.gathered(p), 0.0), p) for p, c in pairs],
-    )
-    return bool(pairs)
-
-
-@torch.no_grad()
-def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    for target, source in zip(targets, sources, strict=True):
-        target.copy_(source)
-
-
-def _flat(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([shards.gathered(tensor).flatten() for tensor in tensors])
-
-
-def _progress_bar() -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError(
-            "progress=True needs tqdm. Install it with pip install tqdm, or "
-            'pip install ".[examples]" in a clone of torch_anchor.'
-        ) from error
-    return tqdm(desc="solving", unit=" gradients")
+def _as_given(game: Game, parts: list[Tensor]) -> Tensor:
+    if isinstance(game, FunctionGame) and not game.several:
+        return parts[0]
+    return torch.cat([part.flatten().to(parts[0].device) for part in parts])

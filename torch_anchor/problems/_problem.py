@@ -11,6 +11,8 @@ from ..constraints import Constraint
 
 Values = Tensor | Sequence[Any] | float
 
+_WITHOUT_FLOAT64 = ("mps",)
+
 
 class Problem(nn.Module):
     """A game min_x max_y f(x, y), or any equation G(z) = 0, held as a module.
@@ -120,6 +122,11 @@ class Problem(nn.Module):
             )
         return value.reshape(z.shape)
 
+    def traced_operator(self, z: Tensor) -> Tensor:
+        """Return G(z) with a graph to z and to the game's data, for gradients through `solve`."""
+        by_autograd = self._functions[1] is None and type(self).operator is Problem.operator
+        return self._differentiate(z, traced=True) if by_autograd else self.operator(z)
+
     def forward(self) -> Tensor:
         """Return the objective at the current weights."""
         return self.objective(*self._pair(self._weights()))
@@ -177,25 +184,30 @@ class Problem(nn.Module):
             )
         return parts
 
-    def _differentiate(self, z: Tensor) -> Tensor:
+    def _differentiate(self, z: Tensor, traced: bool = False) -> Tensor:
         with torch.enable_grad():
-            z = z.detach().requires_grad_()
+            z = z if traced and z.requires_grad else z.detach().requires_grad_()
             value = self.objective(*self._pair(self.split(z)))
             if not isinstance(value, Tensor) or value.numel() != 1:
                 raise ValueError(
                     f"The objective must return a tensor of one number, got {value!r}. Sum it, "
                     "or pass operator= if it is G."
                 )
-            (gradient,) = torch.autograd.grad(value, z)
-        gradient = gradient.contiguous()
-        gradient[..., self._sizes[0] :].neg_()
-        return gradient
+            (gradient,) = torch.autograd.grad(value, z, create_graph=traced)
+        descent, ascent = gradient.split_with_sizes(self._sizes, -1)
+        return torch.cat([descent, -ascent], -1)
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, on a device that has it."""
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def as_floats(name: str, values: Values) -> Tensor:
-    """Copy a floating tensor as it is, and anything else as float64."""
+    """Copy a floating tensor as it is, and anything else in the widest float there is."""
     if not (isinstance(values, Tensor) and values.is_floating_point()):
-        values = torch.as_tensor(values, dtype=torch.float64)
+        device = values.device if isinstance(values, Tensor) else torch.get_default_device()
+        values = torch.as_tensor(values, dtype=widest_float(device))
     if values.numel() == 0 or not values.isfinite().all():
         raise ValueError(f"{name} must hold one or more finite numbers, got {values}.")
     return values.detach().clone(memory_format=torch.contiguous_format)

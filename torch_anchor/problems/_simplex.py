@@ -1,13 +1,15 @@
 """Games over mixed strategies, whose answer is certified by a duality gap."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..constraints import Simplex
-from ._problem import Problem, Values, as_floats, check_count, check_range
+from ._problem import Problem, Values, as_floats, check_count, check_range, widest_float
+from ._smooth import bilinear_field
 
 
 class MatrixGame(Problem):
@@ -19,23 +21,35 @@ class MatrixGame(Problem):
     """
 
     payoff: Tensor
+    _given: tuple[Tensor, ...] = ()  # the payoff as it came, if it wants a gradient
 
     def __init__(self, payoff: Values) -> None:
-        payoff = as_floats("payoff", payoff).double()
+        given, payoff = payoff, as_floats("payoff", payoff)
+        payoff = payoff.to(widest_float(payoff.device))
         if payoff.dim() != 2:
             raise ValueError(f"payoff must be a matrix, got shape {tuple(payoff.shape)}.")
         x, y = (payoff.new_full((size,), 1 / size) for size in payoff.shape)
         # Any positive number is a Lipschitz constant of the zero matrix.
-        lipschitz = torch.linalg.matrix_norm(payoff, 2).item() or 1.0
+        lipschitz = torch.linalg.matrix_norm(payoff.cpu(), 2).item() or 1.0
         super().__init__(x, y, lipschitz=lipschitz, rho=0.0, constraints=[Simplex(), Simplex()])
         self.register_buffer("payoff", payoff)
+        if isinstance(given, Tensor) and given.requires_grad:
+            self._given = (given,)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_given": ()}  # a graph can be neither copied nor stored
 
     def objective(self, x: Tensor, y: Tensor) -> Tensor:
         return x @ self.payoff @ y
 
     def operator(self, z: Tensor) -> Tensor:
-        x, y = self.split(z)
-        return torch.cat([functional.linear(y, self.payoff), -(x @ self.payoff)], -1)
+        return bilinear_field(self.payoff, *self.split(z))
+
+    def traced_operator(self, z: Tensor) -> Tensor:
+        value = self.operator(z)
+        for given in self._given:  # zero, with the derivative of G in the payoff
+            value = value + bilinear_field((given - given.detach()).to(z), *self.split(z))
+        return value
 
     def strategies(self, z: Tensor | None = None) -> list[Tensor]:
         """Return the two mixed strategies nearest to z, by default the current weights."""

@@ -33,8 +33,7 @@ class Bilinear(Problem):
         return x @ self.matrix @ y
 
     def operator(self, z: Tensor) -> Tensor:
-        x, y = self.split(z)
-        return torch.cat([functional.linear(y, self.matrix), -(x @ self.matrix)], -1)
+        return bilinear_field(self.matrix, *self.split(z))
 
 
 class AlmostBilinear(Problem):
@@ -140,6 +139,11 @@ class DiracGAN(Problem):
 
     def operator(self, z: Tensor) -> Tensor:
         return _rotate(z) * torch.sigmoid(-z.prod(-1, keepdim=True))
+
+
+def bilinear_field(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Return (Ay, −Aᵀx), the operator of xᵀAy."""
+    return torch.cat([functional.linear(y, matrix), -(x @ matrix)], -1)
 
 
 def _rotate(z: Tensor) -> Tensor:

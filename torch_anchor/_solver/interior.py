@@ -1,0 +1,74 @@
+"""An interior-point method for a batch of small games between bounds (Mehrotra's steps).
+
+It finds v between its bounds with H(v) = a − b, where a and b are not negative and vanish unless v
+is at its lower or its upper bound. Every tensor has one row for each game.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_STEPS, _PATIENCE = 120, 12
+_TO_BOUNDARY = 0.995
+_ACCURACY = 1e-15
+
+
+class Answer(NamedTuple):
+    v: Tensor
+    at_low: Tensor
+    at_high: Tensor
+
+
+def solve_between(
+    model: Callable[[Tensor], tuple[Tensor, Tensor]], low: Tensor, high: Tensor, size: Tensor
+) -> Answer:
+    """``model(v)`` gives H(v) and a new copy of its Jacobian. ``size`` is a guess at v's."""
+    bounds = torch.stack([low, -high])
+    held, sign = bounds.isfinite(), low.new_tensor([1.0, -1.0])[:, None, None]
+    margin = torch.minimum(size, (high - low) / 2)
+    v = torch.zeros_like(low).clamp(low + margin, high - margin)
+    if not held.any():
+        value, jacobian = model(v)
+        return Answer(v - torch.linalg.solve_ex(jacobian, value).result, *held)
+
+    mask, count = held.to(low.dtype), held.sum((0, 2)).clamp(min=1)[:, None]
+    slack = torch.where(held, (sign * v - bounds).maximum(margin), 1)
+    force = mask * size * (size / slack).clamp(max=1)
+    best, active = v, torch.zeros_like(held)
+    least, idle = torch.full_like(size, torch.inf), torch.zeros_like(size)
+    smallest_gap = least
+    for _ in range(_MOST_STEPS):
+        value, jacobian = model(v)
+        imbalance = (value - (sign * force).sum(0)).abs()
+        error = imbalance.maximum(slack.minimum(force).amax(0)).amax(-1, keepdim=True)
+        gap = (slack * force).sum((0, 2))[:, None] / count
+        better = error < least
+        best, active = v.where(better, best), (slack < force).where(better, active)
+        idle = (idle + 1) * ~(error < 0.9 * least)
+        least, smallest_gap = error.where(better, least), gap.fmin(smallest_gap)
+        hopeless = ~error.isfinite() | (idle > torch.where(least < 1e-9 * size, 2, _PATIENCE))
+        if (hopeless | (least <= _ACCURACY * size)).all():
+            break
+
+        ratio = force / slack
+        jacobian.diagonal(dim1=-2, dim2=-1).add_(ratio.sum(0))
+        factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
+        del jacobian
+        wanted = torch.zeros_like(slack)  # for each pair, slack × force after the step
+        for predicting in (True, False):
+            pull = wanted / slack
+            right = ((sign * pull).sum(0) - value)[..., None]
+            move = torch.linalg.lu_solve(factors, pivots, right)[..., 0]
+            slack_move = sign * mask * move
+            force_move = pull - force - ratio * slack_move
+            shrink = torch.maximum(-slack_move / slack, (-force_move / force).nan_to_num(0, 0, 0))
+            share = (_TO_BOUNDARY / shrink.amax((0, 2)).clamp(min=_TO_BOUNDARY))[:, None]
+            ahead = slack + share * slack_move, force + share * force_move
+            if predicting:
+                reached = (ahead[0] * ahead[1]).sum((0, 2))[:, None] / count
+                centre = gap * (reached / gap).clamp(max=1) ** 3
+                wanted = mask * centre - share * slack_move * force_move
+        v, (slack, force) = v + share * move, ahead
+    return Answer(best, *active)

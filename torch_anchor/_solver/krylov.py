@@ -1,0 +1,78 @@
+"""Newton's method on the present face of the constraints, with GMRES on differences of G."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .linear import basis_size, gmres, repels
+from .rule import Rule
+from .run import Point, Run, length
+
+_CUTS, _CUT = 3, 0.3
+_FARTHEST = 1e4  # the longest move, in lengths of the point
+_WORTHWHILE = 0.7
+
+
+def newton_krylov(run: Run, rule: Rule, allowance: int) -> Point:
+    """The best point found from the rule's. Each halving of the residual renews ``allowance``."""
+    point, residual = rule.point, rule.norm(rule.point.f)
+    level, deadline = residual, run.evaluations + allowance
+    while run.evaluations < deadline:
+        most = min(deadline - run.evaluations, basis_size(len(point.z)))
+        point = _newton_step(run, rule, point, most)
+        before, residual = residual, rule.norm(point.f)
+        if residual <= level / 2:
+            level, deadline = residual, run.evaluations + allowance
+        elif residual > 0.95 * before:
+            break
+    return point
+
+
+def _newton_step(run: Run, rule: Rule, point: Point, most: int) -> Point:
+    """GMRES goes on for as long as G does what its linear model predicts."""
+    space, steps = run.space, rule.steps
+    best, first = point, rule.norm(point.f)
+    if space.constrained:  # a step of the rule frees the entries that should leave their bounds
+        point = run.offer(run.step(point.z - steps * point.g, steps))
+    scale = 1.0 if rule.metric is None else rule.metric.sqrt()
+    size = max(rule.distance(point.z), rule.search.step * rule.norm(point.g))
+    probe, step = space.epsilon ** (1 / 3) * size, rule.search.step
+    along_face = _face(run, point, steps, scale, probe)
+
+    def multiply(direction: Tensor) -> Tensor:
+        moved = space.retract(point.z + probe * scale * direction)
+        image = (run.evaluate(moved) - point.g).mul_(scale * (step / probe))
+        return direction + along_face(image - direction) if space.constrained else image
+
+    least, (score, _) = first, run.measure(point.f)
+    enough = max(0.3 * run.tolerance / score, space.epsilon) if score else 1.0
+    for estimate in gmres(multiply, along_face(-step * scale * point.f), most, enough):
+        if estimate.share > 0.95 or repels(estimate.projection[None], space.epsilon**0.25):
+            break
+        share = min(1.0, _FARTHEST * size / length(estimate.solution))
+        for _ in range(1 + _CUTS * (least == first)):
+            trial = run.visit(point.z + share * scale * estimate.solution, steps)
+            residual = rule.norm(trial.f)
+            if residual < least:
+                best, least = trial, residual
+                break
+            share *= _CUT
+        if not residual <= 3 * estimate.share * first or share < 1:
+            break
+    return best
+
+
+def _face(
+    run: Run, point: Point, steps: Tensor | float, scale: Tensor | float, probe: float
+) -> Callable[[Tensor], Tensor]:
+    """The derivative of the prox that gave the point: for a polyhedron, the map onto its face."""
+    if not run.space.constrained:
+        return lambda direction: direction
+    u = point.z + steps * (point.f - point.g)
+    centre = run.space.prox(u, steps)
+
+    def derivative(direction: Tensor) -> Tensor:
+        factor = scale * (1e-2 * probe / (length(direction) or 1.0))
+        return (run.space.prox(u + factor * direction, steps) - centre) / factor
+
+    return derivative

@@ -1,0 +1,164 @@
+"""Newton's method for small games: measure the whole Jacobian, and solve its model exactly."""
+
+import torch
+from torch import Tensor
+
+from .model import Layout, Model
+from .run import Point, Run, length
+from .verdicts import Verdicts
+
+_MOST_ENTRIES = 2048**2  # of the Jacobians of all games together
+_FEW = 32  # up to this many variables, a Jacobian costs no more than GMRES would
+_CUTS, _CUT = 6, 0.3
+_FARTHEST = 100  # the longest move in a curved game, in lengths of the point
+_STRIDES = (1.0, 1e3, 1e6, 1e9)
+
+
+def independent_games(run: Run, point: Point) -> Tensor:
+    """The places of each game in z: as the user gave them, as probes find them, or all in one."""
+    space, (z, g, _) = run.space, point
+    if space.batch is not None:
+        return space.batch
+    for axis in space.batch_candidates() if len(z) > _FEW else ():
+        games = space.games_along(axis)
+        if games.shape[1] == 1 and len(z) ** 2 <= _MOST_ENTRIES or not fits(games):
+            continue
+        moved = space.retract(z + 0.01 * _typical(z) * (1.5 + space.noise()))
+        numbers = torch.arange(len(games), device=z.device)
+        # Any two games differ in a bit, so one of these halves moves the one and not the other.
+        bits = range((len(games) - 1).bit_length())
+        for still in (games[(numbers >> bit) % 2 == side].flatten() for bit in bits for side in (0, 1)):
+            if not torch.equal(run.evaluate(moved.index_put((still,), z[still]))[still], g[still]):
+                break
+        else:
+            return games
+    return torch.arange(len(z), device=z.device)[None]
+
+
+def fits(games: Tensor) -> bool:
+    """Whether the Jacobians of these games are small enough to keep."""
+    return games.numel() * games.shape[1] <= _MOST_ENTRIES
+
+
+def price(games: Tensor) -> int:
+    """The evaluations to spend otherwise first: twice the probes, and the algebra's time."""
+    count, width = games.shape
+    return 0 if width <= _FEW else 2 * width + int(1e-6 * count * width**3)
+
+
+class Newton:
+    """Each game of a batch keeps or refuses a step by itself."""
+
+    def __init__(self, run: Run, verdicts: Verdicts, games: Tensor, z: Tensor) -> None:
+        self._run, self._verdicts = run, verdicts
+        self._layout = Layout(run.space, games, z)
+        self._scale: Tensor | None = None
+
+    def attempt(self, point: Point) -> Point:
+        """Measure Jacobians for as long as each pays for itself. Return the last point kept."""
+        worthwhile = 0.9 if self._layout.games.shape[1] <= _FEW else 0.1
+        while True:
+            point, shares = self._with_one_jacobian(point)
+            if not (shares < worthwhile).any():
+                return point
+
+    def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
+        """The point reached, and the share of each game's residual that is left."""
+        run, layout, epsilon = self._run, self._layout, self._run.space.epsilon
+        typical = _typical(point.z, self._scale)
+        stride = self._straight_stride(point, typical)
+        jacobian = self._jacobian(point, typical, stride or epsilon ** (1 / 3))
+        usable = jacobian.isfinite().flatten(1).all(1)
+        jacobian = jacobian.nan_to_num_(0, 0, 0)
+        model = Model(layout, jacobian, layout.gather(point.z), layout.gather(point.g))
+        del jacobian
+        self._scale = scale = layout.scatter(model.scale, point.z)
+        self._verdicts.scale = scale
+        going = usable & ~model.repels(epsilon**0.25)
+        first = merit = self._merit(point)
+        while going.any():
+            z, g = layout.gather(point.z), layout.gather(point.g)
+            goal = model.solution(z, g, epsilon ** (0.75 if stride else 0.5))
+            going &= goal.isfinite().all(1)
+            share = going.double()[:, None]
+            if not stride:
+                room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
+                share *= (room / ((goal - z) / model.scale).norm(dim=1)).fmin(share[:, 0])[:, None]
+            before = merit
+            point, merit = self._search(point, merit, goal.where(going[:, None], z), share, stride)
+            going &= merit < 0.7 * before
+            if not stride:
+                model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
+        # A straight game's next Jacobian would be the same.
+        return point, (merit / first).nan_to_num(1) if not stride else torch.ones_like(first)
+
+    def _search(
+        self, point: Point, merit: Tensor, goal: Tensor, share: Tensor, stride: float
+    ) -> tuple[Point, Tensor]:
+        """Move each game its share of the way to its goal, or less, if that lowers its merit."""
+        layout, z = self._layout, self._layout.gather(point.z)
+        for _ in range(1 if stride else _CUTS):
+            trial = self._run.visit(layout.scatter(z.lerp(goal, share), point.z), 0.0)
+            self._verdicts.check_distance(trial)
+            merits = self._merit(trial)
+            better = (merits < merit) & (share[:, 0] > 0)
+            kept = layout.scatter(better[:, None].expand_as(z), point.z) > 0
+            point = Point(*(new.where(kept, old) for new, old in zip(trial, point, strict=True)))
+            merit, share = merits.where(better, merit), share * _CUT * ~better[:, None]
+            if not share.any():
+                break
+        if len(z) > 1 and better.any() and not better.all():  # no evaluation has seen this mixture
+            point = self._run.visit(point.z, 0.0)
+        return point, merit
+
+    def _merit(self, point: Point) -> Tensor:
+        """The length of each game's proximal step. Unlike the residual it has no jumps."""
+        assert self._scale is not None
+        space, steps = self._run.space, self._scale**2
+        step = steps * point.f
+        if space.constrained:
+            proximal = point.z - space.prox(point.z - steps * point.g, steps)
+            step = proximal
+        return self._layout.gather(step / self._scale).norm(dim=1)
+
+    def _straight_stride(self, point: Point, typical: Tensor) -> float:
+        """The longest of `_STRIDES` over which G is affine, or zero. Long probes lose no digits."""
+        run, space, straight = self._run, self._run.space, 0.0
+        direction = typical * (1.5 + space.noise()) * space.noise().sign()
+        direction = space.nudge(point.z, direction.abs())[0].sign() * direction.abs()
+        for stride in _STRIDES:
+            far = space.retract(point.z + stride * direction)
+            near = space.retract(point.z.lerp(far, 0.01))
+            at_far = run.evaluate(far)
+            miss = run.evaluate(near) - point.g.lerp(at_far, 0.01)
+            size = length(point.g) + 0.01 * length(at_far)
+            if not length(miss) <= 100 * space.epsilon * size < torch.inf:
+                break
+            straight = stride
+        return straight
+
+    def _jacobian(self, point: Point, typical: Tensor, stride: float) -> Tensor:
+        """One probe for each column, of all games at once. Every probe is feasible."""
+        run, space, layout = self._run, self._run.space, self._layout
+        base = space.inward(point.z, stride)
+        at_base = point.g if torch.equal(base, point.z) else run.evaluate(base)
+        moves, lengths = space.nudge(base, stride * typical)
+        moved = base + moves
+        changes = torch.stack(
+            [
+                run.evaluate(space.retract(base.index_put((places,), moved[places])))
+                for places in layout.games.T
+            ],
+            dim=1,
+        ).sub_(at_base[:, None])
+        # What is within the rounding error of G would only mislead the scaling.
+        changes.masked_fill_(changes.abs() <= 4 * space.epsilon * at_base.abs()[:, None], 0)
+        lengths = layout.gather(lengths)
+        return layout.gather(changes).div_(lengths.where(lengths != 0, torch.inf)[:, None])
+
+
+def _typical(z: Tensor, scale: Tensor | None = None) -> Tensor:
+    """A size for each entry that is not zero."""
+    if scale is None or not z.any():
+        return z.abs().clamp(min=min(1.0, z.abs().max().item()) or 1.0)
+    return z.abs().maximum(scale * (z / scale).abs().mean())

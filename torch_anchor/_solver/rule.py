@@ -1,0 +1,100 @@
+"""The rule that everything else falls back on: FEG with its step search, on one vector.
+
+Without a metric it visits the points of ``FEG(params, restart="adaptive")``.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core import restarts
+from .._methods import step_search
+from .._methods.step_search import Products, Search
+from .run import Point, Run, length
+
+
+class Rule:
+    """FEG from a point, in which entry i takes ``metric[i]`` times the step.
+
+    Attributes:
+        point: The last accepted point.
+        left: The anchor before the present one, until the trial after a restart.
+        faults: The trials so far at which G was not finite.
+    """
+
+    def __init__(
+        self, run: Run, point: Point, metric: Tensor | None = None, step: float = 0.0
+    ) -> None:
+        self._run, self.point, self.metric = run, point, metric
+        self.anchor = point.z
+        self.left: Tensor | None = None
+        self.iteration = self.restarts = self.faults = 0
+        self.search = Search(step)
+        self.resume(point, metric)
+
+    def resume(self, point: Point, metric: Tensor | None) -> None:
+        """Restart from another point, or in another metric."""
+        self.point, self.anchor, self.metric = point, point.z, metric
+        self._age, self._first_residual = 0, self.norm(point.f)
+        self.search = step_search.begin(self.search, self._first_residual, self.distance(point.z))
+
+    @property
+    def steps(self) -> Tensor | float:
+        """The step size of each entry."""
+        return self._scaled(self.search.step)
+
+    def norm(self, gradient: Tensor) -> float:
+        """The length of a value of G, in the metric."""
+        return length(gradient if self.metric is None else gradient * self.metric.sqrt())
+
+    def distance(self, move: Tensor) -> float:
+        """The length of a move, in the metric."""
+        return length(move if self.metric is None else move / self.metric.sqrt())
+
+    def advance(self) -> Point:
+        """Make one trial, and return it whether or not it is accepted."""
+        run, search, (z, g, f) = self._run, self.search, self.point
+        half, half_gradient, u = z, g, z
+        if search.clock:
+            u, share = z.lerp(self.anchor, search.beta), 1 - search.beta
+            half = self._moved(u, g, share * search.stride)
+            if run.space.constrained:
+                half = run.space.prox(half, self._scaled(share * search.stride))
+            half_gradient = run.evaluate(half)
+            u = self._moved(u, f, share * search.extra)
+        trial = run.step(self._moved(u, half_gradient, search.step), self.steps)
+        del u
+        values = step_search.products(
+            residual=trial.f,
+            change=trial.f - f,
+            move=trial.z - z,
+            to_anchor=self.anchor - trial.z,
+            correction=trial.z - half,
+            response=trial.g - half_gradient,
+            metric=self.metric,
+        )
+        self.search = search = step_search.judge(search, Products(*torch.stack(values).tolist()))
+        self.iteration, self._age, self.left = self.iteration + 1, self._age + 1, None
+        self.faults += not math.isfinite(search.residual)
+        if search.accepted:
+            self.point = trial
+            run.offer(trial, search.residual if self.metric is None else None)
+            memory = {
+                "age": self._age,
+                "iteration": self.iteration,
+                "first_residual": self._first_residual,
+            }
+            if restarts.is_due(memory, search.residual):
+                self.left, self.anchor, self.restarts = self.anchor, trial.z, self.restarts + 1
+                self._age, self._first_residual = 0, search.residual
+                self.search = search._replace(clock=0.0)
+        return trial
+
+    def _scaled(self, step: float) -> Tensor | float:
+        return step if self.metric is None else step * self.metric
+
+    def _moved(self, z: Tensor, gradient: Tensor, step: float) -> Tensor:
+        if self.metric is None:
+            return z.add(gradient, alpha=-step)
+        return z.addcmul(self.metric, gradient, value=-step)

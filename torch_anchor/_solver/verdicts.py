@@ -1,0 +1,153 @@
+"""Why a run cannot reach its tolerance. Each verdict needs evidence that a slow run lacks."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .rule import Rule
+from .run import Point, Run, length
+
+_MOST_FAULTS = 12  # trials that are not finite, without progress between them
+_GROWTH = 1e8
+_BEYOND = 1e4  # how much farther the probe that confirms a runaway goes
+_PATIENCE = 2000
+_ROUNDING_PROBES = 3
+
+
+class Verdicts:
+    """Each check ends the run, or returns.
+
+    Attributes:
+        scale: Units in which G's Jacobian is of size one, once a move has measured them.
+    """
+
+    def __init__(self, run: Run, start: Point) -> None:
+        self._run, self._start = run, start
+        self.scale: Tensor | None = None
+        self._far = max(run.space.epsilon**-0.5, 1e5)
+        self._faults = self._records = 0
+        self._crooked = False
+
+    def check_faults(self, rule: Rule) -> None:
+        """G is not finite, again and again."""
+        if len(self._run.history) > self._records:
+            self._records, self._faults = len(self._run.history), rule.faults
+        if rule.faults - self._faults >= _MOST_FAULTS:
+            self.check_growth(rule.point, 1e3)
+            self._run.finish(
+                "not_finite",
+                "G keeps giving NaN or infinity",
+                "If it is defined on a part of the space only, add a constraint that says which.",
+            )
+
+    def check_growth(self, point: Point, growth: float = _GROWTH) -> None:
+        """The residual has exploded, between two points that no monotone game has."""
+        if length(point.f) > growth * self._run.size and _against(self._start, point):
+            self._run.finish(
+                "diverged",
+                "The run diverged",
+                "The game is far from monotone. Check the signs: G is the gradient for a player "
+                "that minimises, and minus the gradient for one that maximises.",
+            )
+
+    def note_move(self, before: Point, after: Point) -> None:
+        """Remember a sign that the game is not monotone."""
+        far_apart = length(after.z - before.z) > self._run.space.epsilon**0.5 * length(after.z)
+        self._crooked |= far_apart and _against(before, after)
+
+    def check_distance(self, point: Point) -> None:
+        """Every solution lies far beyond what the game's own numbers suggest.
+
+        In a monotone game ⟨F(z), z − z*⟩ >= 0, so the point rules out a ball around the start.
+        """
+        run, origin, scale = self._run, self._start.z, self.scale
+        if scale is None:
+            return
+        way = point.z - origin
+        progress = -torch.dot(point.f, way).item()
+        if not progress > self._far * self._extent() * length(point.f * scale) > 0:
+            return
+        self.check_growth(point, 1e3)
+        # A bound, or a turn in G, may lie farther still.
+        huge = torch.finfo(way.dtype).max ** 0.4 / length(way)
+        endless = (run.space.retract(origin + huge * way) - origin) / huge
+        if length(endless / scale) < length(way / scale) / 2:
+            return
+        beyond = run.visit(origin + _BEYOND * way, scale**2)
+        if torch.dot(beyond.f, (beyond.z - origin) / length(way)) < 0:
+            run.finish(
+                "no_solution",
+                "The game seems to have no solution",
+                f"If it is monotone, it has none within a distance of "
+                f"{progress / length(point.f):.1e}. Look for a player that can gain without bound, "
+                "or constraints that contradict each other.",
+            )
+
+    def check_ray(self, point: Point, drift: Tensor) -> None:
+        """Look far ahead along a steady drift."""
+        if self.scale is not None and (moved := length(drift / self.scale)) > 0:
+            ahead = point.z + (10 * self._far * self._extent() / moved) * drift
+            if ahead.isfinite().all():
+                self.check_distance(self._run.visit(ahead, self.scale**2))
+
+    def check_floor(self, rule: Rule) -> None:
+        """The residual is down to G's rounding error or noise, or a crooked game goes nowhere."""
+        run, epsilon = self._run, self._run.space.epsilon
+        waited = run.evaluations - run.halved_at
+        if run.residual <= epsilon**0.5 * run.size:
+            best = run.visit(run.best, rule.steps)
+            error = self._error_of(best)
+            excess = (best.f.abs() - 2 * error).clamp_(min=0)
+            patient = waited > max(50, run.halved_at / 2)
+            if run.measure(excess)[0] <= run.tolerance or (
+                patient and run.residual <= 10 * length(error)
+            ):
+                name = str(run.space.coarsest).removeprefix("torch.")
+                advice = "" if name == "float64" else "Use float64 for more digits."
+                if run.goal.is_default:
+                    run.finish("converged", f"Converged to the rounding error of {name}", advice)
+                what = f"The tolerance is below the rounding error of {name}"
+                run.finish("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
+        if waited <= max(_PATIENCE, 3 * run.halved_at):
+            return
+        if min(run.residual, length(rule.point.f)) <= 10 * length(self._error_of(rule.point)):
+            run.finish(
+                "stalled",
+                "The residual stopped falling",
+                "G changes by as much between neighbouring points. It may be noisy (use "
+                "AnchoredPopov with anchor='average'), lose digits (use float64), or jump (give a "
+                "kink as a constraint or as a second player).",
+            )
+        if self._crooked:
+            run.finish(
+                "stalled",
+                "The residual stopped falling",
+                "The game is not monotone. Check the signs of G, or start elsewhere.",
+            )
+
+    def _extent(self) -> float:
+        """How far away a solution would be if the scaled game were well conditioned."""
+        assert self.scale is not None
+        z, g, f = self._start
+        return max(length(z / self.scale), length(g * self.scale), length(f * self.scale))
+
+    def _error_of(self, point: Point) -> Tensor:
+        """How much each entry of G changes with the last digits of z."""
+        run, space = self._run, self._run.space
+        error, stride = torch.zeros_like(point.g), 2 * space.epsilon
+        # Where G adds z to something larger, it takes more than the last digit to change it.
+        while not error.any() and stride < space.epsilon**0.25:
+            for _ in range(_ROUNDING_PROBES):
+                moved = space.retract(point.z.addcmul(point.z, space.noise(), value=stride))
+                error = error.maximum((run.evaluate(moved) - point.g).abs_())
+            stride *= 30
+        return error.nan_to_num_(0, 0).add_(point.g.abs(), alpha=space.epsilon)
+
+
+def _against(first: Point, second: Point) -> bool:
+    """Whether ⟨ΔG, Δz⟩ is negative beyond rounding, which no change of units can bring about."""
+    move = second.z - first.z
+    move /= length(move) or 1.0
+    size = torch.dot(first.g.abs() + second.g.abs(), move.abs()).item()
+    return -math.inf < torch.dot(second.g - first.g, move).item() < -1e-3 * size
