@@ -13,32 +13,47 @@ from torch import Tensor
 _MOST_STEPS, _PATIENCE = 120, 12
 _TO_BOUNDARY = 0.995
 _ACCURACY = 1e-15
+_RETRIES, _ENLARGEMENT = 3, 1e4
+
+System = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From v to H(v) and a new copy of its Jacobian."""
 
 
 class Answer(NamedTuple):
     v: Tensor
     at_low: Tensor
     at_high: Tensor
+    error: Tensor
 
 
-def solve_between(
-    model: Callable[[Tensor], tuple[Tensor, Tensor]], low: Tensor, high: Tensor, size: Tensor
-) -> Answer:
-    """``model(v)`` gives H(v) and a new copy of its Jacobian. ``size`` is a guess at v's."""
+def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor) -> Answer:
+    """``size`` is a guess at v's. The method jams if it is far too small, so it may be raised."""
+    answer = _from_one_start(model, low, high, size)
+    for _ in range(_RETRIES):
+        failed = ~(answer.error <= 1e-9 * size.maximum(answer.v.abs().amax(-1, keepdim=True)))
+        if not failed.any():
+            break
+        size = torch.where(failed, size * _ENLARGEMENT, size)
+        second = _from_one_start(model, low, high, size)
+        better = second.error < answer.error
+        answer = Answer(*(a.where(better, b) for a, b in zip(second, answer, strict=True)))
+    return answer
+
+
+def _from_one_start(model: System, low: Tensor, high: Tensor, size: Tensor) -> Answer:
     bounds = torch.stack([low, -high])
     held, sign = bounds.isfinite(), low.new_tensor([1.0, -1.0])[:, None, None]
     margin = torch.minimum(size, (high - low) / 2)
     v = torch.zeros_like(low).clamp(low + margin, high - margin)
     if not held.any():
         value, jacobian = model(v)
-        return Answer(v - torch.linalg.solve_ex(jacobian, value).result, *held)
+        return Answer(v - torch.linalg.solve_ex(jacobian, value).result, held[0], held[1], 0 * size)
 
     mask, count = held.to(low.dtype), held.sum((0, 2)).clamp(min=1)[:, None]
     slack = torch.where(held, (sign * v - bounds).maximum(margin), 1)
     force = mask * size * (size / slack).clamp(max=1)
     best, active = v, torch.zeros_like(held)
     least, idle = torch.full_like(size, torch.inf), torch.zeros_like(size)
-    smallest_gap = least
     for _ in range(_MOST_STEPS):
         value, jacobian = model(v)
         imbalance = (value - (sign * force).sum(0)).abs()
@@ -47,7 +62,7 @@ def solve_between(
         better = error < least
         best, active = v.where(better, best), (slack < force).where(better, active)
         idle = (idle + 1) * ~(error < 0.9 * least)
-        least, smallest_gap = error.where(better, least), gap.fmin(smallest_gap)
+        least = error.where(better, least)
         hopeless = ~error.isfinite() | (idle > torch.where(least < 1e-9 * size, 2, _PATIENCE))
         if (hopeless | (least <= _ACCURACY * size)).all():
             break
@@ -71,4 +86,4 @@ def solve_between(
                 centre = gap * (reached / gap).clamp(max=1) ** 3
                 wanted = mask * centre - share * slack_move * force_move
         v, (slack, force) = v + share * move, ahead
-    return Answer(best, *active)
+    return Answer(best, active[0], active[1], least)

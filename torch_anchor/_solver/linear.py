@@ -9,6 +9,7 @@ from torch import Tensor
 
 _BASIS_ENTRIES, _FEWEST_VECTORS, _MOST_VECTORS = 1 << 24, 10, 500
 _RUIZ_ROUNDS = 8
+_SKEW = 4.0  # the logarithm of a ratio between two rows that is taken for a matter of units
 _LARGEST_SPECTRUM = 512
 
 
@@ -98,12 +99,29 @@ def equilibrate(sizes: Tensor, border: Tensor) -> Tensor:
     sizes = torch.maximum(sizes, sizes.mT)
     logs = torch.nn.functional.pad(sizes, (0, 1, 0, 1))
     logs[:, -1, :-1] = logs[:, :-1, -1] = border
-    normal = (logs > 0).to(logs.dtype)
-    sums = logs.log_().nan_to_num_(neginf=0).sum(-1)
-    del logs
-    normal.diagonal(dim1=-2, dim2=-1).add_(normal.sum(-1) + 1e-6)
-    scale = torch.linalg.solve(normal, -sums)[:, :-1].exp()
+    scale = _fit_pairs(logs.log_().neg_(), 1)[:, :-1].exp()
     for _ in range(_RUIZ_ROUNDS):
-        largest = torch.mul(sizes, scale[:, None], out=normal[:, :-1, :-1]).amax(-1) * scale
+        largest = torch.mul(sizes, scale[:, None], out=logs[:, :-1, :-1]).amax(-1) * scale
         scale = scale / torch.where(largest > 0, largest, 1).sqrt()
     return scale
+
+
+def row_factors(sizes: Tensor) -> Tensor:
+    """Factors for the rows that make each matrix of magnitudes nearly symmetric, if it is far off.
+
+    A solution stays one when a player's loss is multiplied by a number. A monotone game does not.
+    """
+    ratios = (sizes.mT / sizes).log_()
+    if not (ratios.nan_to_num(0, 0, 0).abs() > _SKEW).any():
+        return torch.ones_like(sizes[:, 0])
+    logs = _fit_pairs(ratios, -1)
+    spread = logs.amax(-1, keepdim=True) - logs.amin(-1, keepdim=True)
+    return (logs * (spread > _SKEW)).exp()
+
+
+def _fit_pairs(targets: Tensor, sign: int) -> Tensor:
+    """The x for which x_i + sign·x_j is nearest to the finite targets, which are overwritten."""
+    links = targets.isfinite().to(targets.dtype)
+    counts, sums = links.sum(-1), targets.nan_to_num_(0, 0, 0).sum(-1)
+    links.mul_(sign).diagonal(dim1=-2, dim2=-1).add_(counts + 1e-6)
+    return torch.linalg.solve(links, sums)

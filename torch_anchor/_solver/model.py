@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .interior import solve_between
-from .linear import equilibrate, repels
+from .linear import equilibrate, repels, row_factors
 from .space import Space
 
 
@@ -56,6 +56,8 @@ class Model:
 
     Attributes:
         scale: For each entry, the unit in which the Jacobian's rows are of size one.
+        steps: For each entry, a step size that suits those units.
+        leans: Whether some player's loss is in units of its own, so that G is not monotone as it is.
     """
 
     def __init__(self, layout: Layout, jacobian: Tensor, z: Tensor, g: Tensor) -> None:
@@ -70,14 +72,19 @@ class Model:
         limits = layout.high[:, self._width :].nan_to_num(posinf=0)
         border = (sizes @ torch.cat([z.abs(), limits], 1)[..., None])[..., 0]
         border += torch.cat([g.abs(), layout.totals], 1)
+        self._lean = row_factors(sizes)
+        sizes, border = sizes.mul_(self._lean[..., None]), border * self._lean
         self._units = equilibrate(sizes, border)
         self._size = (self._units * border).amax(-1, keepdim=True).clamp(min=1e-150)
         self.scale = self._units[:, : self._width]
+        self.steps = self.scale**2 * self._lean[:, : self._width]
+        self.leans = bool((self._lean != 1).any())
 
     def repels(self, error: float) -> Tensor:
         """Whether each game's model would lead to a point that the players move away from."""
         movable = (self._layout.low < self._layout.high)[:, : self._width] * self.scale
-        return repels(self.jacobian * movable[:, None] * movable[..., None], error)
+        rows = movable * self._lean[:, : self._width]
+        return repels(self.jacobian * movable[:, None] * rows[..., None], error)
 
     def learn(self, move: Tensor, change: Tensor) -> None:
         """Broyden's update, by which the model agrees with a move that has been made."""
@@ -94,14 +101,17 @@ class Model:
         low = torch.where(loose, (layout.low - origin) / units, -math.inf)
         high = torch.where(loose, (layout.high - origin) / units, math.inf)
         live, curved = units * loose, layout.squared[:, None]
+        # The rows are exact, so their multipliers need no more than keeps the matrix regular.
+        pull = torch.where(loose, torch.full_like(units, 1e-16), 1)
+        pull[:, :width].clamp_(min=damping)
 
         def linearised(x: Tensor, multipliers: Tensor) -> Tensor:
             slopes = layout.members * torch.where(curved, x[:, None], 1)
             matrix = self._bordered(self.jacobian, slopes, -slopes)
             diagonal = matrix.diagonal(dim1=-2, dim2=-1)
             diagonal[:, :width] += multipliers @ (layout.members * curved)
-            matrix.mul_(live[:, None]).mul_(live[..., None])
-            diagonal += torch.where(loose, damping, 1)
+            matrix.mul_(live[:, None]).mul_((live * self._lean)[..., None])
+            diagonal += pull
             return matrix
 
         def exact(v: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,7 +120,7 @@ class Model:
             slopes = layout.members * torch.where(curved, x[:, None], 1)
             forces = g + (self.jacobian @ move[..., None] + slopes.mT @ multipliers[..., None])[..., 0]
             sums = (slopes @ x[..., None])[..., 0] / (1 + layout.squared)
-            value = torch.cat([forces, layout.totals - sums], 1) * live + damping * v
+            value = torch.cat([forces, layout.totals - sums], 1) * live * self._lean + pull * v
             return value, linearised(x, multipliers)
 
         model = exact
@@ -120,7 +130,7 @@ class Model:
             def model(v: Tensor) -> tuple[Tensor, Tensor]:
                 return value + (matrix @ v[..., None])[..., 0], matrix.clone()
 
-        v, at_low, at_high = solve_between(model, low, high, self._size)
+        v, at_low, at_high, _ = solve_between(model, low, high, self._size)
         x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + units * v))
         x, resting = x[:, :width], ~(at_low | at_high)[:, width:]
         # An L1 multiplier within its limits holds its entry at zero. A ball's, above zero, holds

@@ -52,7 +52,8 @@ class Newton:
     def __init__(self, run: Run, verdicts: Verdicts, games: Tensor, z: Tensor) -> None:
         self._run, self._verdicts = run, verdicts
         self._layout = Layout(run.space, games, z)
-        self._scale: Tensor | None = None
+        self._scale = self._steps = torch.ones_like(z)
+        self._measured = False
 
     def attempt(self, point: Point) -> Point:
         """Measure Jacobians for as long as each pays for itself. Return the last point kept."""
@@ -65,40 +66,44 @@ class Newton:
     def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
         """The point reached, and the share of each game's residual that is left."""
         run, layout, epsilon = self._run, self._layout, self._run.space.epsilon
-        typical = _typical(point.z, self._scale)
+        typical = _typical(point.z, self._scale if self._measured else None)
+        self._measured = True
         stride = self._straight_stride(point, typical)
         jacobian = self._jacobian(point, typical, stride or epsilon ** (1 / 3))
         usable = jacobian.isfinite().flatten(1).all(1)
         jacobian = jacobian.nan_to_num_(0, 0, 0)
         model = Model(layout, jacobian, layout.gather(point.z), layout.gather(point.g))
         del jacobian
-        self._scale = scale = layout.scatter(model.scale, point.z)
-        self._verdicts.scale = scale
+        self._scale = layout.scatter(model.scale, point.z)
+        self._steps = layout.scatter(model.steps, point.z)
+        self._verdicts.adopt(self._scale, monotone=not model.leans)
         going = usable & ~model.repels(epsilon**0.25)
         first = merit = self._merit(point)
         while going.any():
             z, g = layout.gather(point.z), layout.gather(point.g)
             goal = model.solution(z, g, epsilon ** (0.75 if stride else 0.5))
             going &= goal.isfinite().all(1)
-            share = going.double()[:, None]
+            goal, share = goal.where(going[:, None], z), going.double()
             if not stride:
                 room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
-                share *= (room / ((goal - z) / model.scale).norm(dim=1)).fmin(share[:, 0])[:, None]
+                share = share.fmin(room / ((goal - z) / model.scale).norm(dim=1))
             before = merit
-            point, merit = self._search(point, merit, goal.where(going[:, None], z), share, stride)
+            point, merit = self._search(point, merit, goal, share[:, None], 1 if stride else _CUTS)
             going &= merit < 0.7 * before
             if not stride:
                 model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
+            elif not going.any():  # only the damping has held a game without a solution back
+                self._verdicts.check_ray(point, layout.scatter(goal - z, point.z))
         # A straight game's next Jacobian would be the same.
-        return point, (merit / first).nan_to_num(1) if not stride else torch.ones_like(first)
+        return point, torch.ones_like(first) if stride else (merit / first).nan_to_num(1)
 
     def _search(
-        self, point: Point, merit: Tensor, goal: Tensor, share: Tensor, stride: float
+        self, point: Point, merit: Tensor, goal: Tensor, share: Tensor, tries: int
     ) -> tuple[Point, Tensor]:
         """Move each game its share of the way to its goal, or less, if that lowers its merit."""
         layout, z = self._layout, self._layout.gather(point.z)
-        for _ in range(1 if stride else _CUTS):
-            trial = self._run.visit(layout.scatter(z.lerp(goal, share), point.z), 0.0)
+        for _ in range(tries):
+            trial = self._run.visit(layout.scatter(z.lerp(goal, share), point.z), self._steps)
             self._verdicts.check_distance(trial)
             merits = self._merit(trial)
             better = (merits < merit) & (share[:, 0] > 0)
@@ -107,31 +112,29 @@ class Newton:
             merit, share = merits.where(better, merit), share * _CUT * ~better[:, None]
             if not share.any():
                 break
-        if len(z) > 1 and better.any() and not better.all():  # no evaluation has seen this mixture
-            point = self._run.visit(point.z, 0.0)
+        if len(z) > 1 and not trial.z.equal(point.z):  # no evaluation has seen this mixture
+            point = self._run.visit(point.z, self._steps)
         return point, merit
 
     def _merit(self, point: Point) -> Tensor:
         """The length of each game's proximal step. Unlike the residual it has no jumps."""
-        assert self._scale is not None
-        space, steps = self._run.space, self._scale**2
-        step = steps * point.f
+        space, steps = self._run.space, self._steps
+        step = steps * point.g
         if space.constrained:
-            proximal = point.z - space.prox(point.z - steps * point.g, steps)
-            step = proximal
+            step = point.z - space.prox(point.z - step, steps)
         return self._layout.gather(step / self._scale).norm(dim=1)
 
     def _straight_stride(self, point: Point, typical: Tensor) -> float:
         """The longest of `_STRIDES` over which G is affine, or zero. Long probes lose no digits."""
         run, space, straight = self._run, self._run.space, 0.0
-        direction = typical * (1.5 + space.noise()) * space.noise().sign()
-        direction = space.nudge(point.z, direction.abs())[0].sign() * direction.abs()
+        direction = typical * (1.5 + space.noise())
+        direction *= space.nudge(point.z, direction)[0].sign()
         for stride in _STRIDES:
             far = space.retract(point.z + stride * direction)
             near = space.retract(point.z.lerp(far, 0.01))
             at_far = run.evaluate(far)
             miss = run.evaluate(near) - point.g.lerp(at_far, 0.01)
-            size = length(point.g) + 0.01 * length(at_far)
+            size = length(point.g) + (0.01 + 1 / stride) * length(at_far)
             if not length(miss) <= 100 * space.epsilon * size < torch.inf:
                 break
             straight = stride

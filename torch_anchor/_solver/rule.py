@@ -23,18 +23,24 @@ class Rule:
         faults: The trials so far at which G was not finite.
     """
 
-    def __init__(
-        self, run: Run, point: Point, metric: Tensor | None = None, step: float = 0.0
-    ) -> None:
-        self._run, self.point, self.metric = run, point, metric
-        self.anchor = point.z
+    def __init__(self, run: Run, point: Point) -> None:
+        self._run = run
         self.left: Tensor | None = None
-        self.iteration = self.restarts = self.faults = 0
-        self.search = Search(step)
+        self.restarts = self.faults = 0
+        self.start_over(point, None)
+
+    def start_over(self, point: Point, metric: Tensor | None) -> None:
+        """Forget the step and the run so far. A new metric has made G's slope about one."""
+        self.iteration, self.search = 0, Search(0.0 if metric is None else 0.5)
         self.resume(point, metric)
+        self._at_outset = self._first_residual
+
+    def has_grown(self, factor: float) -> bool:
+        """Whether the residual has, by this factor, since `start_over`."""
+        return self.norm(self.point.f) > factor * self._at_outset
 
     def resume(self, point: Point, metric: Tensor | None) -> None:
-        """Restart from another point, or in another metric."""
+        """Restart from another point, or in a metric that has changed a little."""
         self.point, self.anchor, self.metric = point, point.z, metric
         self._age, self._first_residual = 0, self.norm(point.f)
         self.search = step_search.begin(self.search, self._first_residual, self.distance(point.z))

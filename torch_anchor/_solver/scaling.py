@@ -9,6 +9,7 @@ from .run import Point, Run, length
 
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains
+_STALE = 4.0
 _MOST_TILT = 1e12
 
 
@@ -21,12 +22,12 @@ class Scaling:
     """
 
     def __init__(self, run: Run, point: Point, scale: Tensor | None, size: float) -> None:
-        self._run, self._point = run, point
+        self._run = run
         self.scale = torch.ones_like(point.z) if scale is None else scale
         self._size, self._tilt = size, 0.0
         asymmetry = torch.zeros_like(point.z)
         for index, probes in enumerate(_ROUNDS):
-            squares = self._probe(probes, asymmetry if index == len(_ROUNDS) - 1 else None)
+            squares = self._probe(point, probes, asymmetry if index == len(_ROUNDS) - 1 else None)
             known = squares.isfinite() & (squares > 0)
             factors = squares.pow_(-0.25)
             # A row of zeros has no unit of its own, so it follows the others.
@@ -39,7 +40,6 @@ class Scaling:
                 middle = side.median()
                 side.copy_(torch.nn.functional.softshrink(side - middle, _DEAD_ZONE) + middle)
         self.scale = run.space.tie(logs.exp_())
-        del self._point
 
     def metric(self) -> Tensor:
         """The share of the step that each entry takes."""
@@ -57,9 +57,15 @@ class Scaling:
                 tilt = self._tilt + share * (math.log(first) - math.log(second) - self._tilt)
                 self._tilt = max(-math.log(_MOST_TILT), min(tilt, math.log(_MOST_TILT)))
 
-    def _probe(self, probes: int, asymmetry: Tensor | None) -> Tensor:
+    def is_stale(self, point: Point) -> bool:
+        """Whether the rows are far from their norm of one at this point, as in a curved game."""
+        squares = self._probe(point, _ROUNDS[-1], None)
+        logs = squares[squares > 0].log()
+        return bool(logs.square().mean() > _STALE**2)
+
+    def _probe(self, point: Point, probes: int, asymmetry: Tensor | None) -> Tensor:
         """The mean square of each row's response. Differences of feasible points have no bias."""
-        run, space, (z, g, _), scale = self._run, self._run.space, self._point, self.scale
+        run, space, (z, g, _), scale = self._run, self._run.space, point, self.scale
         size = max(length(z / scale), self._size * length(g * scale)) / math.sqrt(len(z))
         stride = space.epsilon**0.25 * (size or 1.0)
         squares, spread, last = torch.zeros_like(z), 0.0, None

@@ -25,9 +25,13 @@ class Verdicts:
     def __init__(self, run: Run, start: Point) -> None:
         self._run, self._start = run, start
         self.scale: Tensor | None = None
-        self._far = max(run.space.epsilon**-0.5, 1e5)
+        self._far = max(run.space.epsilon**-0.5, 1e4)
         self._faults = self._records = 0
-        self._crooked = False
+        self.crooked = self._leans = False
+
+    def adopt(self, scale: Tensor, monotone: bool = True) -> None:
+        """Take new units, and with them any sign that the game is not monotone as it stands."""
+        self.scale, self._leans = scale, self._leans or not monotone
 
     def check_faults(self, rule: Rule) -> None:
         """G is not finite, again and again."""
@@ -54,7 +58,7 @@ class Verdicts:
     def note_move(self, before: Point, after: Point) -> None:
         """Remember a sign that the game is not monotone."""
         far_apart = length(after.z - before.z) > self._run.space.epsilon**0.5 * length(after.z)
-        self._crooked |= far_apart and _against(before, after)
+        self.crooked |= far_apart and _against(before, after)
 
     def check_distance(self, point: Point) -> None:
         """Every solution lies far beyond what the game's own numbers suggest.
@@ -62,7 +66,7 @@ class Verdicts:
         In a monotone game ⟨F(z), z − z*⟩ >= 0, so the point rules out a ball around the start.
         """
         run, origin, scale = self._run, self._start.z, self.scale
-        if scale is None:
+        if scale is None or self._leans and self.crooked:
             return
         way = point.z - origin
         progress = -torch.dot(point.f, way).item()
@@ -105,7 +109,7 @@ class Verdicts:
             ):
                 name = str(run.space.coarsest).removeprefix("torch.")
                 advice = "" if name == "float64" else "Use float64 for more digits."
-                if run.goal.is_default:
+                if run.goal.is_default and self._is_near(best):
                     run.finish("converged", f"Converged to the rounding error of {name}", advice)
                 what = f"The tolerance is below the rounding error of {name}"
                 run.finish("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
@@ -119,12 +123,18 @@ class Verdicts:
                 "AnchoredPopov with anchor='average'), lose digits (use float64), or jump (give a "
                 "kink as a constraint or as a second player).",
             )
-        if self._crooked:
+        if self.crooked:
             run.finish(
                 "stalled",
                 "The residual stopped falling",
                 "The game is not monotone. Check the signs of G, or start elsewhere.",
             )
+
+    def _is_near(self, point: Point) -> bool:
+        """Far out, the rounding error can hide a residual that would never vanish."""
+        if self.scale is None:
+            return True
+        return length((point.z - self._start.z) / self.scale) <= self._far**0.5 * self._extent()
 
     def _extent(self) -> float:
         """How far away a solution would be if the scaled game were well conditioned."""
