@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from . import newton
@@ -15,20 +14,24 @@ from .verdicts import Verdicts
 
 _WARM_UP = 6  # evaluations in which the rule finds its step
 _FIRST_ALLOWANCE, _FIRST_ALLOWANCE_ON_A_FACE = 120, 20
-_SCALING_AFTER = 80
+_SCALING_AFTER, _SECOND_LOOK = 80, 1000
 _BRISK = 1e-3  # a rule that gains this much while the run doubles is left as it is
 _BLOWN = 1e2
 
 
 class Driver:
-    """Runs a game until `Finished` is raised. Each move returns the evaluation of its next turn."""
+    """Runs a game until `Finished` is raised. Each move returns the evaluation of its next turn.
+
+    Attributes:
+        games: The places in z of the independent games, if they are small enough for `newton`.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
         self._scaling: Scaling | None = None
         self._newton: newton.Newton | None = None
-        self._games = run.space.batch
-        self._steps: Tensor | float = 1.0
+        self.games: Tensor | None = None
+        self._next_ray = self._scaled_at = 0
 
     def run(self, watch: Callable[[Rule], None] | None) -> None:
         """Show ``watch`` the rule before each of its trials."""
@@ -49,6 +52,14 @@ class Driver:
                     if run.evaluations >= due[move]:
                         due[move] = move()
                 next_due = min(due.values())
+
+    def steps(self) -> Tensor | float:
+        """Step sizes that suit G's slope, as far as the run has measured it."""
+        if self._newton or self._scaling:
+            scale = self._verdicts.scale
+            if scale is not None:
+                return scale**2
+        return 1 / self._run.slope if 0 < self._run.slope < math.inf else 1.0
 
     def _begin(self, watch: Callable[[Rule], None] | None) -> None:
         run, z, space = self._run, self._run.best, self._run.space
@@ -85,12 +96,31 @@ class Driver:
         if self._scaling and self._scaling.split:
             self._scaling.balance(travel)
             rule.resume(rule.point, self._scaling.metric())
-        if self._run.evaluations > 2 * self._run.halved_at:
-            self._verdicts.check_ray(rule.point, travel)
+        run = self._run
+        if run.evaluations > max(2 * run.halved_at, self._next_ray):
+            far = self._verdicts.check_ray(rule.point, travel)
+            if far:
+                self._follow(far)
+                self._next_ray = 2 * run.evaluations
+
+    def _follow(self, far: Point) -> None:
+        """Run the rule from far out on a ray, where it removes what is wrong with the direction."""
+        run, stint, scale = self._run, self._run.evaluations // 2, self._verdicts.scale
+        assert scale is not None
+        scout = Rule(run, far)
+        scout.start_over(far, run.space.tie(scale**2))
+        level, deadline = math.inf, run.evaluations + stint
+        while run.evaluations < deadline:
+            scout.advance()
+            if scout.left is not None:
+                self._verdicts.check_distance(scout.point)
+                if scout.search.residual < level / 10:
+                    level, deadline = scout.search.residual, run.evaluations + stint
 
     def _check(self) -> float:
         run, rule, verdicts = self._run, self._rule, self._verdicts
-        if self._scaling and verdicts.crooked and rule.has_grown(_BLOWN):
+        stuck = run.evaluations > 3 * max(run.halved_at, self._scaled_at)
+        if self._scaling and verdicts.crooked and (stuck or rule.has_grown(_BLOWN)):
             # Whether the rule copes with a game that is not monotone depends on the units.
             self._scaling = None
             rule.start_over(run.visit(run.best, rule.steps), None)
@@ -101,16 +131,14 @@ class Driver:
 
     def _try_newton(self) -> float:
         run, rule = self._run, self._rule
-        if run.space.opaque:
-            return math.inf
-        if self._games is None:
-            self._games = newton.independent_games(run, rule.point)
-        if not newton.fits(self._games):
-            return math.inf
-        price, before = newton.price(self._games), run.evaluations
+        if self._newton is None:
+            self.games = None if run.space.opaque else newton.small_games(run, rule.point)
+            if self.games is None:
+                return math.inf
+            self._newton = newton.Newton(run, self._verdicts, self.games, rule.point.z)
+        price, before = self._newton.price, run.evaluations
         if before < price:
             return price
-        self._newton = self._newton or newton.Newton(run, self._verdicts, self._games, rule.point.z)
         point = self._newton.attempt(rule.point)
         if not point.z.equal(rule.point.z):
             rule.resume(point, rule.metric)
@@ -119,7 +147,7 @@ class Driver:
 
     def _try_krylov(self) -> float:
         run, rule = self._run, self._rule
-        if self._newton and self._games is not None and not newton.price(self._games):
+        if self._newton and not self._newton.price:
             return math.inf
         first = _FIRST_ALLOWANCE_ON_A_FACE if run.space.constrained else _FIRST_ALLOWANCE
         before = run.evaluations
@@ -129,31 +157,30 @@ class Driver:
         return run.evaluations + max(2 * (run.evaluations - before), run.evaluations)
 
     def _rescale(self) -> float:
-        """Measure the units, and measure them again whenever the run has long been stuck."""
+        """Measure the units. When the run has long been stuck, doubt them."""
         run, rule = self._run, self._rule
         level, self._level = self._level, run.residual
-        if run.residual < _BRISK * level or self._verdicts.crooked and self._verdicts.scale is not None and self._scaled_once:
+        if self._scaled_at and not self._scaling:
+            return math.inf
+        if run.residual < _BRISK * level:
             return 2 * run.evaluations
-        if self._scaling:
-            if run.residual < level / 2 or self._try_plain_rule():
-                return 3 * run.evaluations
-            if not self._scaling.is_stale(rule.point):
-                return 3 * run.evaluations
-        self._scaled_once = True
-        self._scaling = Scaling(run, rule.point, None, rule.search.step)
+        if self._scaling and (
+            run.residual < level / 2 or self._try_plain_rule() or self._scaling.fits(rule.point)
+        ):
+            return 3 * run.evaluations
+        self._scaling = Scaling(run, rule, self._verdicts.origin)
+        self._scaled_at = run.evaluations
         self._verdicts.adopt(self._scaling.scale)
         rule.start_over(rule.point, self._scaling.metric())
-        return max(1000, 3 * run.evaluations)
-
-    _scaled_once = False
+        return max(_SECOND_LOOK, 3 * run.evaluations)
 
     def _try_plain_rule(self) -> bool:
         """Run the rule without a metric from the best point, for as long as it keeps halving."""
-        run, stint = self._run, self._run.evaluations // 8
-        plain, first = Rule(run, run.visit(run.best, self._rule.steps)), run.evaluations
+        run, rule, stint = self._run, self._rule, self._run.evaluations // 8
+        plain, first = Rule(run, run.look(run.best, rule.steps)), run.evaluations
         while run.evaluations < max(first, run.halved_at) + stint:
             self._advance(plain)
-        if self._rule.norm(plain.point.f) < self._rule.norm(self._rule.point.f) / 2:
-            self._rule.resume(plain.point, self._rule.metric)
-            return True
-        return False
+        better = rule.norm(plain.point.f) < rule.norm(rule.point.f) / 2
+        if better:
+            rule.resume(plain.point, rule.metric)
+        return better

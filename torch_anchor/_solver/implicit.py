@@ -13,19 +13,21 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .games import Game
-from .linear import basis_size, gmres
+from .linear import basis_size, equilibrate, gmres
 from .run import length
 
 _WIDEST, _MOST_ENTRIES = 1024, 1 << 22
 _MOST_PRODUCTS = 20_000
 
 
-def attach(game: Game, steps: Tensor | float, games: Tensor, trouble: str) -> Tensor:
+def attach(game: Game, steps: Tensor | float, games: Tensor | None, trouble: str) -> Tensor:
     """The game's z, with a graph to whatever G uses. A backward pass warns of any ``trouble``."""
     space, tensors = game.space, game.moving
     z, g = space.join(tensors), space.join(game.trace())
     gap = z - space.prox(z - steps * g, steps) if space.constrained else steps * g
     scale = steps**0.5
+    if games is None:
+        games = torch.arange(len(z), device=z.device)[None] if space.batch is None else space.batch
 
     def transposed(w: Tensor) -> Tensor:
         parts = torch.autograd.grad(
@@ -73,8 +75,12 @@ def _solve_linear(
         columns = [multiply(w.index_put((places,), one))[games] for places in games.T]
         matrices = torch.stack(columns, -1).cpu().double().nan_to_num(0, 0, 0)
         right = target[games].cpu().double()[..., None]
-        found = torch.linalg.lstsq(matrices, right, rcond=10 * epsilon, driver="gelsd").solution
-        w[games] = found[..., 0].to(w.dtype).to(w.device)
+        scale = equilibrate(matrices.abs(), torch.zeros_like(right[..., 0]))[..., None]
+        # Least squares, since a solution that is not unique leaves the matrix singular.
+        found = torch.linalg.lstsq(
+            matrices * scale * scale.mT, right * scale, rcond=10 * epsilon, driver="gelsd"
+        )
+        w[games] = (found.solution * scale)[..., 0].to(w.dtype).to(w.device)
     rest, size = target - multiply(w), basis_size(len(target))
     for _ in range(_MOST_PRODUCTS // size):
         enough = epsilon**0.75 * norm / (length(rest) or norm * epsilon)

@@ -118,7 +118,9 @@ class Model:
             move, multipliers = (units * v).split([width, len(layout.members)], 1)
             x = z + move
             slopes = layout.members * torch.where(curved, x[:, None], 1)
-            forces = g + (self.jacobian @ move[..., None] + slopes.mT @ multipliers[..., None])[..., 0]
+            forces = (
+                g + (self.jacobian @ move[..., None] + slopes.mT @ multipliers[..., None])[..., 0]
+            )
             sums = (slopes @ x[..., None])[..., 0] / (1 + layout.squared)
             value = torch.cat([forces, layout.totals - sums], 1) * live * self._lean + pull * v
             return value, linearised(x, multipliers)
@@ -137,7 +139,9 @@ class Model:
         # the point on the sphere.
         x = x * ((resting & (layout.totals == 0)).double() @ layout.members == 0)
         stretch = (2 * layout.totals / (x * x @ layout.members.T)).sqrt() - 1
-        return x + x * (stretch.where(resting & layout.squared, 0).nan_to_num(0, 0) @ layout.members)
+        return x + x * (
+            stretch.where(resting & layout.squared, 0).nan_to_num(0, 0) @ layout.members
+        )
 
     def _in_plane(self, rows: Tensor) -> Tensor:
         if not len(self._lines):

@@ -1,10 +1,13 @@
 """Newton's method for small games: measure the whole Jacobian, and solve its model exactly."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from .model import Layout, Model
 from .run import Point, Run, length
+from .space import Space
 from .verdicts import Verdicts
 
 _MOST_ENTRIES = 2048**2  # of the Jacobians of all games together
@@ -14,50 +17,52 @@ _FARTHEST = 100  # the longest move in a curved game, in lengths of the point
 _STRIDES = (1.0, 1e3, 1e6, 1e9)
 
 
-def independent_games(run: Run, point: Point) -> Tensor:
-    """The places of each game in z: as the user gave them, as probes find them, or all in one."""
-    space, (z, g, _) = run.space, point
+def small_games(run: Run, point: Point) -> Tensor | None:
+    """The places in z of each independent game, or None if their Jacobians are too large."""
+    space, count = run.space, len(point.z)
     if space.batch is not None:
-        return space.batch
-    for axis in space.batch_candidates() if len(z) > _FEW else ():
-        games = space.games_along(axis)
-        if games.shape[1] == 1 and len(z) ** 2 <= _MOST_ENTRIES or not fits(games):
-            continue
-        moved = space.retract(z + 0.01 * _typical(z) * (1.5 + space.noise()))
-        numbers = torch.arange(len(games), device=z.device)
-        # Any two games differ in a bit, so one of these halves moves the one and not the other.
-        bits = range((len(games) - 1).bit_length())
-        for still in (games[(numbers >> bit) % 2 == side].flatten() for bit in bits for side in (0, 1)):
-            if not torch.equal(run.evaluate(moved.index_put((still,), z[still]))[still], g[still]):
-                break
-        else:
+        return space.batch if _fit(count, space.batch.shape[1]) else None
+    for axis, number in space.batch_candidates() if count > _FEW else ():
+        width = count // number
+        if _fit(count, width) and _independent(run, point, games := space.games_along(axis)):
             return games
-    return torch.arange(len(z), device=z.device)[None]
+    return torch.arange(count, device=space.device)[None] if _fit(count, count) else None
 
 
-def fits(games: Tensor) -> bool:
-    """Whether the Jacobians of these games are small enough to keep."""
-    return games.numel() * games.shape[1] <= _MOST_ENTRIES
+def _fit(variables: int, width: int) -> bool:
+    return variables * width <= _MOST_ENTRIES
 
 
-def price(games: Tensor) -> int:
-    """The evaluations to spend otherwise first: twice the probes, and the algebra's time."""
-    count, width = games.shape
-    return 0 if width <= _FEW else 2 * width + int(1e-6 * count * width**3)
+def _independent(run: Run, point: Point, games: Tensor) -> bool:
+    """Any two games differ in a bit of their numbers, so one probe moves only the one of them."""
+    z, g, _ = point
+    moved = run.space.retract(z + 0.01 * _inward_direction(run.space, z, _typical(z)))
+    numbers = torch.arange(len(games), device=z.device)
+    for bit, side in itertools.product(range((len(games) - 1).bit_length()), (0, 1)):
+        still = games[(numbers >> bit) % 2 == side].flatten()
+        if not run.evaluate(moved.index_put((still,), z[still]))[still].equal(g[still]):
+            return False
+    return True
 
 
 class Newton:
-    """Each game of a batch keeps or refuses a step by itself."""
+    """Each game of a batch keeps or refuses a step by itself.
+
+    Attributes:
+        price: The evaluations to spend otherwise first: twice the probes, and the algebra's time.
+    """
 
     def __init__(self, run: Run, verdicts: Verdicts, games: Tensor, z: Tensor) -> None:
         self._run, self._verdicts = run, verdicts
+        count, width = games.shape
+        self.price = 0 if width <= _FEW else 2 * width + int(1e-6 * count * width**3)
         self._layout = Layout(run.space, games, z)
         self._scale = self._steps = torch.ones_like(z)
         self._measured = False
 
     def attempt(self, point: Point) -> Point:
         """Measure Jacobians for as long as each pays for itself. Return the last point kept."""
-        worthwhile = 0.9 if self._layout.games.shape[1] <= _FEW else 0.1
+        worthwhile = 0.1 if self.price else 0.9
         while True:
             point, shares = self._with_one_jacobian(point)
             if not (shares < worthwhile).any():
@@ -127,8 +132,7 @@ class Newton:
     def _straight_stride(self, point: Point, typical: Tensor) -> float:
         """The longest of `_STRIDES` over which G is affine, or zero. Long probes lose no digits."""
         run, space, straight = self._run, self._run.space, 0.0
-        direction = typical * (1.5 + space.noise())
-        direction *= space.nudge(point.z, direction)[0].sign()
+        direction = _inward_direction(space, point.z, typical)
         for stride in _STRIDES:
             far = space.retract(point.z + stride * direction)
             near = space.retract(point.z.lerp(far, 0.01))
@@ -158,6 +162,12 @@ class Newton:
         changes.masked_fill_(changes.abs() <= 4 * space.epsilon * at_base.abs()[:, None], 0)
         lengths = layout.gather(lengths)
         return layout.gather(changes).div_(lengths.where(lengths != 0, torch.inf)[:, None])
+
+
+def _inward_direction(space: Space, z: Tensor, typical: Tensor) -> Tensor:
+    """A random move of the typical size, with each entry to the side where it has room."""
+    direction = typical * (1.5 + space.noise())
+    return direction * space.nudge(z, direction)[0].sign()
 
 
 def _typical(z: Tensor, scale: Tensor | None = None) -> Tensor:

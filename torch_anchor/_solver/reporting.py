@@ -38,7 +38,10 @@ class Curves(torch.optim.Optimizer):
 
     def __init__(self, stack: contextlib.ExitStack, game: Game, writer: Any) -> None:
         self._space, self._calls = game.space, 0
-        copies = {t: torch.zeros(n, dtype=game.space.dtype, device=game.space.device) for t, n in zip(game.moving, game.space.sizes, strict=True)}
+        copies = {
+            t: torch.zeros(n, dtype=game.space.dtype, device=game.space.device)
+            for t, n in zip(game.moving, game.space.sizes, strict=True)
+        }
         self._copies = list(copies.values())
         groups = [
             {"params": [copies[t] for t in tensors if t in copies], "player": name}

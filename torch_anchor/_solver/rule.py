@@ -13,6 +13,9 @@ from .._methods import step_search
 from .._methods.step_search import Products, Search
 from .run import Point, Run, length
 
+_SUFFICIENT, _NECESSARY = 0.2, 0.8  # shares of the residual at the last restart, as in PDLP
+_LONGEST_SHARE, _SHORTEST = 0.2, 10
+
 
 class Rule:
     """FEG from a point, in which entry i takes ``metric[i]`` times the step.
@@ -42,7 +45,8 @@ class Rule:
     def resume(self, point: Point, metric: Tensor | None) -> None:
         """Restart from another point, or in a metric that has changed a little."""
         self.point, self.anchor, self.metric = point, point.z, metric
-        self._age, self._first_residual = 0, self.norm(point.f)
+        self._age = 0
+        self._first_residual = self._last_residual = self.norm(point.f)
         self.search = step_search.begin(self.search, self._first_residual, self.distance(point.z))
 
     @property
@@ -86,16 +90,22 @@ class Rule:
         if search.accepted:
             self.point = trial
             run.offer(trial, search.residual if self.metric is None else None)
-            memory = {
-                "age": self._age,
-                "iteration": self.iteration,
-                "first_residual": self._first_residual,
-            }
-            if restarts.is_due(memory, search.residual):
+            if self._is_restart_due(search.residual):
                 self.left, self.anchor, self.restarts = self.anchor, trial.z, self.restarts + 1
                 self._age, self._first_residual = 0, search.residual
                 self.search = search._replace(clock=0.0)
+            self._last_residual = search.residual
         return trial
+
+    def _is_restart_due(self, residual: float) -> bool:
+        age, first = self._age, self._first_residual
+        if self.metric is None:
+            memory = {"age": age, "iteration": self.iteration, "first_residual": first}
+            return restarts.is_due(memory, residual)
+        # Sooner, since only a restart can change the balance of the players.
+        turned = self._last_residual < residual <= _NECESSARY * first
+        overdue = age >= _LONGEST_SHARE * self.iteration
+        return residual <= _SUFFICIENT * first or age > _SHORTEST and (turned or overdue)
 
     def _scaled(self, step: float) -> Tensor | float:
         return step if self.metric is None else step * self.metric

@@ -41,7 +41,7 @@ class Run:
     """Every move evaluates G through this, and offers it each point whose residual it knows.
 
     Attributes:
-        size: How large G is near the start. It is zero until `calibrate`.
+        size, slope: How large and how steep G is near the start, or zero before `calibrate`.
         tolerance: The residual that ends the run.
         halved_at: The evaluation at which the best residual last halved.
     """
@@ -52,7 +52,8 @@ class Run:
         self.evaluations = self.halved_at = 0
         self.best, self.residual = game.begin(), math.inf
         self.history: list[tuple[int, float]] = []
-        self.size, self.tolerance = 0.0, goal.absolute or 0.0
+        self.size = self.slope = 0.0
+        self.tolerance = goal.absolute or 0.0
         self._emphasis: Tensor | None = None  # for each game, the tolerance over its own
         self._score = self._level = math.inf
 
@@ -74,12 +75,16 @@ class Run:
         return Point(z, g, (u - z).div_(steps).add_(g) if self.space.constrained else g)
 
     def visit(self, z: Tensor, steps: Tensor | float) -> Point:
+        """`look` at z, and `offer` it."""
+        return self.offer(self.look(z, steps))
+
+    def look(self, z: Tensor, steps: Tensor | float) -> Point:
         """Evaluate at z, made feasible. A user's own prox shows its normal only in a step."""
         z = self.space.retract(z)
         g = self.evaluate(z)
         if self.space.opaque and g.isfinite().all():
-            return self.offer(self.step(z - steps * g, steps))
-        return self.offer(Point(z, g, self.space.residual(z, g)))
+            return self.step(z - steps * g, steps)
+        return Point(z, g, self.space.residual(z, g))
 
     def offer(self, point: Point, norm: float | None = None) -> Point:
         """Keep the point if it is the best so far, and end the run if it is good enough."""
@@ -112,7 +117,7 @@ class Run:
         slope = self._norms(trial.g - start.g) / self._norms(trial.z - start.z)
         change = slope.nan_to_num(0, 0) * self._norms(start.z).clamp(min=1)
         sizes = self._norms(start.g).maximum(self._norms(start.f)).maximum(change)
-        self.size = sizes.max().item()
+        self.size, self.slope = sizes.max().item(), slope.nan_to_num(0, 0).max().item()
         if self.goal.is_default:
             default = _FOR_GRADIENTS if self.goal.for_gradients else _DEFAULT
             tolerances = default * torch.where(sizes > 0, sizes, 1).clamp(max=1)

@@ -4,13 +4,15 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
+from .rule import Rule
 from .run import Point, Run, length
 
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains
-_STALE = 4.0
-_MOST_TILT = 1e12
+_STALE = 4.0  # the spread of the logarithms of the rows' squares that calls for new units
+_MOST_TILT = 16.0
 
 
 class Scaling:
@@ -18,55 +20,65 @@ class Scaling:
 
     Attributes:
         scale: The unit of each entry. In these units every row has a norm near one.
-        split: Where the maximising player's entries begin, or None if G shows no two players.
+        split: Where the maximising player's entries begin, or 0 if G shows no two players.
     """
 
-    def __init__(self, run: Run, point: Point, scale: Tensor | None, size: float) -> None:
-        self._run = run
-        self.scale = torch.ones_like(point.z) if scale is None else scale
-        self._size, self._tilt = size, 0.0
+    def __init__(self, run: Run, rule: Rule, origin: Tensor) -> None:
+        point, self._run, self._step, self._tilt = rule.point, run, rule.search.step, 0.0
+        self.scale = torch.ones_like(point.z) if rule.metric is None else rule.metric.sqrt()
         asymmetry = torch.zeros_like(point.z)
-        for index, probes in enumerate(_ROUNDS):
-            squares = self._probe(point, probes, asymmetry if index == len(_ROUNDS) - 1 else None)
+        for number, probes in enumerate(_ROUNDS, 1):
+            squares = self._probe(point, probes, asymmetry if number == len(_ROUNDS) else None)
             known = squares.isfinite() & (squares > 0)
             factors = squares.pow_(-0.25)
             # A row of zeros has no unit of its own, so it follows the others.
             common = factors[known].log().mean().exp().nan_to_num(1)
             self.scale = run.space.tie(self.scale * factors.where(known, common))
+            self._step = 1.0
         self.split = _find_split(asymmetry)
-        logs = self.scale.log()
-        for side in logs.tensor_split([self.split or 0]):
-            if len(side):
-                middle = side.median()
-                side.copy_(torch.nn.functional.softshrink(side - middle, _DEAD_ZONE) + middle)
-        self.scale = run.space.tie(logs.exp_())
+        for side in self.scale.tensor_split([self.split]):
+            logs, middle = side.log(), side.median().log()
+            side.copy_((softshrink(logs - middle, _DEAD_ZONE) + middle).exp())
+        # The matrix of a linear program leaves the balance open. There, each player has as far to
+        # go as the other's G is long.
+        behind = self._lengths(point.z - origin)
+        first, second = map(max, behind, self._lengths(point.g * self.scale**2)[::-1])
+        self._tilt = math.log(first) - math.log(second) if first and second else 0.0
+        self.scale, self._tilt = self.metric().sqrt(), 0.0
 
     def metric(self) -> Tensor:
         """The share of the step that each entry takes."""
         metric = self.scale**2
-        if self.split:
-            metric[: self.split] *= math.exp(self._tilt)
-            metric[self.split :] *= math.exp(-self._tilt)
+        metric[: self.split] *= math.exp(self._tilt)
+        metric[self.split :] *= math.exp(-self._tilt)
         return self._run.space.tie(metric)
 
-    def balance(self, travel: Tensor, share: float = 0.5) -> None:
+    def balance(self, travel: Tensor) -> None:
         """Lengthen the steps of the player that has travelled farther, as PDLP does."""
-        if self.split:
-            first, second = map(length, (travel / self.scale).tensor_split([self.split]))
-            if 0 < first < math.inf and 0 < second < math.inf:
-                tilt = self._tilt + share * (math.log(first) - math.log(second) - self._tilt)
-                self._tilt = max(-math.log(_MOST_TILT), min(tilt, math.log(_MOST_TILT)))
+        first, second = self._lengths(travel)
+        if first and second:
+            self._tilt = (self._tilt + math.log(first) - math.log(second)) / 2
+        elif first or second:
+            self._tilt += 1 if first else -1
+        self._tilt = min(max(self._tilt, -_MOST_TILT), _MOST_TILT)
 
-    def is_stale(self, point: Point) -> bool:
-        """Whether the rows are far from their norm of one at this point, as in a curved game."""
+    def fits(self, point: Point) -> bool:
+        """Whether the rows still have norms near one at this point, as they need not if G is curved."""
         squares = self._probe(point, _ROUNDS[-1], None)
         logs = squares[squares > 0].log()
-        return bool(logs.square().mean() > _STALE**2)
+        return not logs.square().mean() > _STALE**2
+
+    def _lengths(self, move: Tensor) -> tuple[float, float]:
+        """Of each player's part of a move, or zeros."""
+        if not self.split:
+            return 0.0, 0.0
+        first, second = map(length, (move / self.scale).tensor_split([self.split]))
+        return (first, second) if math.isfinite(first + second) else (0.0, 0.0)
 
     def _probe(self, point: Point, probes: int, asymmetry: Tensor | None) -> Tensor:
         """The mean square of each row's response. Differences of feasible points have no bias."""
         run, space, (z, g, _), scale = self._run, self._run.space, point, self.scale
-        size = max(length(z / scale), self._size * length(g * scale)) / math.sqrt(len(z))
+        size = max(length(z / scale), self._step * length(g * scale)) / math.sqrt(len(z))
         stride = space.epsilon**0.25 * (size or 1.0)
         squares, spread, last = torch.zeros_like(z), 0.0, None
         before = z, g
@@ -84,10 +96,10 @@ class Scaling:
         return squares / spread
 
 
-def _find_split(asymmetry: Tensor) -> int | None:
+def _find_split(asymmetry: Tensor) -> int:
     """A zero-sum game's Jacobian turns symmetric when the second player's rows change sign.
 
     ``asymmetry[i]`` is what remains of uᵀJv − vᵀJu, squared, if that player begins after entry i.
     """
     least, place = asymmetry.nan_to_num(math.inf).min(0)
-    return int(place) + 1 if least < 1e-3 * asymmetry[-1] else None
+    return int(place) + 1 if least < 1e-3 * asymmetry[-1] else 0

@@ -158,7 +158,7 @@ class Balls(Free):
             z = far / divisor
             square = self._sum(z * z).clamp(min=tiny)
             excess = (square.sqrt() / self._radius - 1).clamp(min=0)
-            if not excess.max() > 4 * torch.finfo(u.dtype).eps:
+            if not excess.max() > 32 * torch.finfo(u.dtype).eps:
                 break
             slope = self._sum(z * z * steps / divisor) / square
             multiplier = multiplier + excess / torch.where(excess > 0, slope, 1)

@@ -105,7 +105,12 @@ def solve(
         >>> solve(G, start=[0, 0], constraints=NonNegative()).solution.round().tolist()
         [100000.0, 1.0]
     """
-    if isinstance(tolerance, torch.nn.Module | Tensor) and isinstance(game, torch.nn.Module | Tensor) and not isinstance(game, Problem) and start is None:
+    if (
+        isinstance(tolerance, torch.nn.Module | Tensor)
+        and isinstance(game, torch.nn.Module | Tensor)
+        and not isinstance(game, Problem)
+        and start is None
+    ):
         game, tolerance = [game, tolerance], None
     goal = Goal(
         _checked("tolerance", tolerance),
@@ -134,7 +139,7 @@ def solve(
     parts = subject.values()
     if differentiable and torch.is_grad_enabled() and math.isfinite(run.residual):
         trouble = "" if status in ("converged", "stalled") else message
-        z = implicit.attach(subject, *driver.for_gradients(), trouble)
+        z = implicit.attach(subject, driver.steps(), driver.games, trouble)
         attached = dict(zip(subject.moving, subject.space.split(z), strict=True))
         parts = [attached.get(t, part) for t, part in zip(subject.tensors, parts, strict=True)]
     return SolveResult(

@@ -84,12 +84,14 @@ class Space:
         draws = torch.empty(sum(self.sizes), dtype=self.dtype, device="cpu")
         return draws.uniform_(-1, 1, generator=self._generator).to(self.device)
 
-    def batch_candidates(self) -> list[int]:
-        """The axes along which the constraints would let independent games be stacked."""
+    def batch_candidates(self) -> list[tuple[int, int]]:
+        """The axes along which the constraints would let games be stacked, and their lengths."""
         if any(isinstance(part, Balls | Opaque) for part in self.sets):
             return []
-        axes = range(len(self._shapes[0]))
-        return [a for a in axes if self._stacks_along(a, self.sets) and self._shapes[0][a] > 1]
+        axes = enumerate(self._shapes[0])
+        return [
+            (axis, size) for axis, size in axes if size > 1 and self._stacks_along(axis, self.sets)
+        ]
 
     def games_along(self, axis: int) -> Tensor:
         """The value of ``batch`` for games that are stacked along an axis."""

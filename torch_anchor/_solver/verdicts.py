@@ -11,6 +11,7 @@ from .run import Point, Run, length
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
 _GROWTH = 1e8
 _BEYOND = 1e4  # how much farther the probe that confirms a runaway goes
+_AHEAD, _SUSPICIOUS = 30, 3
 _PATIENCE = 2000
 _ROUNDING_PROBES = 3
 
@@ -23,7 +24,7 @@ class Verdicts:
     """
 
     def __init__(self, run: Run, start: Point) -> None:
-        self._run, self._start = run, start
+        self._run, self._start, self.origin = run, start, start.z
         self.scale: Tensor | None = None
         self._far = max(run.space.epsilon**-0.5, 1e4)
         self._faults = self._records = 0
@@ -60,40 +61,47 @@ class Verdicts:
         far_apart = length(after.z - before.z) > self._run.space.epsilon**0.5 * length(after.z)
         self.crooked |= far_apart and _against(before, after)
 
-    def check_distance(self, point: Point) -> None:
+    def check_distance(self, point: Point) -> float:
         """Every solution lies far beyond what the game's own numbers suggest.
 
         In a monotone game ⟨F(z), z − z*⟩ >= 0, so the point rules out a ball around the start.
+        Returns its radius, as a multiple of `_extent`.
         """
-        run, origin, scale = self._run, self._start.z, self.scale
+        run, origin, scale = self._run, self.origin, self.scale
         if scale is None or self._leans and self.crooked:
-            return
+            return 0.0
         way = point.z - origin
         progress = -torch.dot(point.f, way).item()
-        if not progress > self._far * self._extent() * length(point.f * scale) > 0:
-            return
-        self.check_growth(point, 1e3)
-        # A bound, or a turn in G, may lie farther still.
-        huge = torch.finfo(way.dtype).max ** 0.4 / length(way)
-        endless = (run.space.retract(origin + huge * way) - origin) / huge
-        if length(endless / scale) < length(way / scale) / 2:
-            return
-        beyond = run.visit(origin + _BEYOND * way, scale**2)
-        if torch.dot(beyond.f, (beyond.z - origin) / length(way)) < 0:
-            run.finish(
-                "no_solution",
-                "The game seems to have no solution",
-                f"If it is monotone, it has none within a distance of "
-                f"{progress / length(point.f):.1e}. Look for a player that can gain without bound, "
-                "or constraints that contradict each other.",
-            )
+        radius = progress / (self._extent() * length(point.f * scale) or math.inf)
+        if not self._far < radius < math.inf or _against(self._start, point):
+            return radius
+        # A bound, or a turn in G, may lie farther still, and rounding may have made the sign.
+        huge = torch.finfo(way.dtype).max ** 0.4
+        endless = (run.space.retract(origin + huge * (way / length(way))) - origin) / huge
+        if length(endless / scale) < length(way / scale) / length(way) / 2:
+            return 0.0
+        if progress < 3 * length(self._error_of(point) * way):
+            return 0.0
+        beyond = run.look(origin + _BEYOND * way, scale**2)
+        if not torch.dot(beyond.f, (beyond.z - origin) / length(way)) < 0:
+            return 0.0
+        run.finish(
+            "no_solution",
+            "The game seems to have no solution",
+            f"If it is monotone, it has none within a distance of "
+            f"{progress / length(point.f):.1e}. Look for a player that can gain without bound, "
+            "or constraints that contradict each other.",
+        )
 
-    def check_ray(self, point: Point, drift: Tensor) -> None:
-        """Look far ahead along a steady drift."""
-        if self.scale is not None and (moved := length(drift / self.scale)) > 0:
-            ahead = point.z + (10 * self._far * self._extent() / moved) * drift
-            if ahead.isfinite().all():
-                self.check_distance(self._run.visit(ahead, self.scale**2))
+    def check_ray(self, point: Point, drift: Tensor) -> Point | None:
+        """Look far ahead along a drift. Returns the point there, if it hints at no solution."""
+        if self.scale is None or self.crooked or not (moved := length(drift / self.scale)) > 0:
+            return None
+        ahead = point.z + (_AHEAD * self._far * self._extent()) * (drift / moved)
+        if not ahead.isfinite().all():
+            return None
+        far = self._run.look(ahead, self.scale**2)
+        return far if self.check_distance(far) > _SUSPICIOUS else None
 
     def check_floor(self, rule: Rule) -> None:
         """The residual is down to G's rounding error or noise, or a crooked game goes nowhere."""
@@ -115,7 +123,8 @@ class Verdicts:
                 run.finish("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
         if waited <= max(_PATIENCE, 3 * run.halved_at):
             return
-        if min(run.residual, length(rule.point.f)) <= 10 * length(self._error_of(rule.point)):
+        point = rule.point if self._is_near(rule.point) else run.look(run.best, rule.steps)
+        if self._is_near(point) and run.residual <= 10 * length(self._error_of(point)):
             run.finish(
                 "stalled",
                 "The residual stopped falling",
@@ -123,7 +132,8 @@ class Verdicts:
                 "AnchoredPopov with anchor='average'), lose digits (use float64), or jump (give a "
                 "kink as a constraint or as a second player).",
             )
-        if self.crooked:
+        last = run.history[-1][0] if run.history else 0
+        if self.crooked and run.evaluations - last > max(_PATIENCE, 3 * last):
             run.finish(
                 "stalled",
                 "The residual stopped falling",
