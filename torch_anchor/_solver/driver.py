@@ -107,15 +107,22 @@ class Driver:
         """Run the rule from far out on a ray, where it removes what is wrong with the direction."""
         run, stint, scale = self._run, self._run.evaluations // 2, self._verdicts.scale
         assert scale is not None
-        scout = Rule(run, far)
-        scout.start_over(far, run.space.tie(scale**2))
-        level, deadline = math.inf, run.evaluations + stint
+        scout, metric = Rule(run, far), run.space.tie(scale**2)
+        scout.start_over(far, metric)
+        level, last, deadline = math.inf, math.inf, run.evaluations + stint
         while run.evaluations < deadline:
             scout.advance()
-            if scout.left is not None:
-                self._verdicts.check_distance(scout.point)
-                if scout.search.residual < level / 10:
-                    level, deadline = scout.search.residual, run.evaluations + stint
+            if scout.left is None:
+                continue
+            point, residual = scout.point, scout.search.residual
+            self._verdicts.check_distance(point)
+            if residual < level / 10:
+                level, deadline = residual, run.evaluations + stint
+            # A residual that has settled is itself the steepest ray.
+            settled = 0.99 * last < residual < last
+            if settled and (steeper := self._verdicts.check_ray(point, -metric * point.f)):
+                scout.start_over(steeper, metric)
+            last = residual
 
     def _check(self) -> float:
         run, rule, verdicts = self._run, self._rule, self._verdicts
@@ -162,7 +169,7 @@ class Driver:
         level, self._level = self._level, run.residual
         if self._scaled_at and not self._scaling:
             return math.inf
-        if run.residual < _BRISK * level:
+        if run.residual < (0.5 if self._verdicts.crooked else _BRISK) * level:
             return 2 * run.evaluations
         if self._scaling and (
             run.residual < level / 2 or self._try_plain_rule() or self._scaling.fits(rule.point)
@@ -170,7 +177,7 @@ class Driver:
             return 3 * run.evaluations
         self._scaling = Scaling(run, rule, self._verdicts.origin)
         self._scaled_at = run.evaluations
-        self._verdicts.adopt(self._scaling.scale)
+        self._verdicts.adopt(self._scaling.scale, rule.point)
         rule.start_over(rule.point, self._scaling.metric())
         return max(_SECOND_LOOK, 3 * run.evaluations)
 

@@ -185,7 +185,8 @@ class FunctionGame(Game):
         names = [f"z{index}" for index in range(len(starts))] if self.several else ["z"]
         players = {name: [part.requires_grad_()] for name, part in zip(names, starts, strict=True)}
         super().__init__(players, listed, batch_dim)
-        self._function, self._numpy = function, None
+        self._function, self._foreign = function, False
+        self._numpy: bool | None = None
         self._spread = self.several and _takes(function, len(starts)) and not _takes(function, 1)
 
     def evaluate(self, z: Tensor) -> Tensor:
@@ -233,7 +234,7 @@ class FunctionGame(Game):
             result = self._function(tuple(arguments) if self.several else arguments[0])
         results = result if self.several and isinstance(result, tuple | list) else [result]
         self._foreign = not all(isinstance(value, Tensor) for value in results)
-        values = list(map(_as_tensor, results)) if self._foreign else results
+        values = list(map(_as_tensor, results)) if self._foreign else list(results)
         got = [getattr(value, "shape", value) for value in values]
         if got != [part.shape for part in parts]:
             raise _WrongShape(

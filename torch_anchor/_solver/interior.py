@@ -12,7 +12,7 @@ from torch import Tensor
 
 _MOST_STEPS, _PATIENCE = 120, 12
 _TO_BOUNDARY = 0.995
-_ACCURACY = 1e-15
+_CLOSE, _ACCURACY = 1e-9, 1e-15
 _RETRIES, _ENLARGEMENT = 3, 1e4
 
 System = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -28,22 +28,23 @@ class Answer(NamedTuple):
 
 def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor) -> Answer:
     """``size`` is a guess at v's. The method jams if it is far too small, so it may be raised."""
-    answer = _from_one_start(model, low, high, size)
+    answer, spread = _from_one_start(model, low, high, size, size), size
     for _ in range(_RETRIES):
-        failed = ~(answer.error <= 1e-9 * size.maximum(answer.v.abs().amax(-1, keepdim=True)))
+        failed = ~(answer.error <= _CLOSE * size + 1e-13 * answer.v.abs().amax(-1, keepdim=True))
         if not failed.any():
             break
-        size = torch.where(failed, size * _ENLARGEMENT, size)
-        second = _from_one_start(model, low, high, size)
+        spread = torch.where(failed, spread * _ENLARGEMENT, spread)
+        second = _from_one_start(model, low, high, size, spread)
         better = second.error < answer.error
         answer = Answer(*(a.where(better, b) for a, b in zip(second, answer, strict=True)))
     return answer
 
 
-def _from_one_start(model: System, low: Tensor, high: Tensor, size: Tensor) -> Answer:
+def _from_one_start(model: System, low: Tensor, high: Tensor, size: Tensor, spread: Tensor) -> Answer:
+    """Begin with slacks and forces of ``spread``."""
     bounds = torch.stack([low, -high])
     held, sign = bounds.isfinite(), low.new_tensor([1.0, -1.0])[:, None, None]
-    margin = torch.minimum(size, (high - low) / 2)
+    margin = torch.minimum(spread, (high - low) / 2)
     v = torch.zeros_like(low).clamp(low + margin, high - margin)
     if not held.any():
         value, jacobian = model(v)
@@ -51,7 +52,7 @@ def _from_one_start(model: System, low: Tensor, high: Tensor, size: Tensor) -> A
 
     mask, count = held.to(low.dtype), held.sum((0, 2)).clamp(min=1)[:, None]
     slack = torch.where(held, (sign * v - bounds).maximum(margin), 1)
-    force = mask * size * (size / slack).clamp(max=1)
+    force = mask * spread * (spread / slack).clamp(max=1)
     best, active = v, torch.zeros_like(held)
     least, idle = torch.full_like(size, torch.inf), torch.zeros_like(size)
     for _ in range(_MOST_STEPS):
@@ -63,7 +64,7 @@ def _from_one_start(model: System, low: Tensor, high: Tensor, size: Tensor) -> A
         best, active = v.where(better, best), (slack < force).where(better, active)
         idle = (idle + 1) * ~(error < 0.9 * least)
         least = error.where(better, least)
-        hopeless = ~error.isfinite() | (idle > torch.where(least < 1e-9 * size, 2, _PATIENCE))
+        hopeless = ~error.isfinite() | (idle > torch.where(least < _CLOSE * size, 2, _PATIENCE))
         if (hopeless | (least <= _ACCURACY * size)).all():
             break
 

@@ -57,7 +57,7 @@ class Model:
     Attributes:
         scale: For each entry, the unit in which the Jacobian's rows are of size one.
         steps: For each entry, a step size that suits those units.
-        leans: Whether some player's loss is in units of its own, so that G is not monotone as it is.
+        leans: Whether the rows needed factors, as when each player's loss has a unit of its own.
     """
 
     def __init__(self, layout: Layout, jacobian: Tensor, z: Tensor, g: Tensor) -> None:

@@ -70,7 +70,7 @@ class Newton:
 
     def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
         """The point reached, and the share of each game's residual that is left."""
-        run, layout, epsilon = self._run, self._layout, self._run.space.epsilon
+        layout, epsilon = self._layout, self._run.space.epsilon
         typical = _typical(point.z, self._scale if self._measured else None)
         self._measured = True
         stride = self._straight_stride(point, typical)
@@ -81,7 +81,7 @@ class Newton:
         del jacobian
         self._scale = layout.scatter(model.scale, point.z)
         self._steps = layout.scatter(model.steps, point.z)
-        self._verdicts.adopt(self._scale, monotone=not model.leans)
+        self._verdicts.adopt(self._scale, point, model.leans)
         going = usable & ~model.repels(epsilon**0.25)
         first = merit = self._merit(point)
         while going.any():

@@ -63,7 +63,7 @@ class Scaling:
         self._tilt = min(max(self._tilt, -_MOST_TILT), _MOST_TILT)
 
     def fits(self, point: Point) -> bool:
-        """Whether the rows still have norms near one at this point, as they need not if G is curved."""
+        """Whether the rows still have norms near one here. They change if G is curved."""
         squares = self._probe(point, _ROUNDS[-1], None)
         logs = squares[squares > 0].log()
         return not logs.square().mean() > _STALE**2

@@ -38,9 +38,10 @@ class SolveResult:
         parts: The solution as one tensor for each of the game's, in their shapes.
 
     Example:
-        >>> result = solve(lambda x, y: (x + y - 3, y - x - 1), start=(0, 0), constraints=[None] * 2)
-        >>> result.status, [round(part.item(), 6) for part in result.parts]
-        ('converged', [1.0, 2.0])
+        >>> start = torch.zeros(2), torch.zeros(2)
+        >>> result = solve(lambda x, y: (x + y - 3, y - x - 1), start=start)
+        >>> result.status, result.parts
+        ('converged', (tensor([1., 1.]), tensor([2., 2.])))
     """
 
     solution: Tensor

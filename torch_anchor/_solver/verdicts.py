@@ -11,7 +11,7 @@ from .run import Point, Run, length
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
 _GROWTH = 1e8
 _BEYOND = 1e4  # how much farther the probe that confirms a runaway goes
-_AHEAD, _SUSPICIOUS = 30, 3
+_SUSPICIOUS = 3
 _PATIENCE = 2000
 _ROUNDING_PROBES = 3
 
@@ -30,9 +30,11 @@ class Verdicts:
         self._faults = self._records = 0
         self.crooked = self._leans = False
 
-    def adopt(self, scale: Tensor, monotone: bool = True) -> None:
-        """Take new units, and with them any sign that the game is not monotone as it stands."""
-        self.scale, self._leans = scale, self._leans or not monotone
+    def adopt(self, scale: Tensor, point: Point, leans: bool = False) -> None:
+        """Take the units measured at a point, unless it has run away and they with it."""
+        self._leans |= leans
+        if self._is_near(point):
+            self.scale = scale
 
     def check_faults(self, rule: Rule) -> None:
         """G is not finite, again and again."""
@@ -83,21 +85,21 @@ class Verdicts:
         if progress < 3 * length(self._error_of(point) * way):
             return 0.0
         beyond = run.look(origin + _BEYOND * way, scale**2)
-        if not torch.dot(beyond.f, (beyond.z - origin) / length(way)) < 0:
-            return 0.0
-        run.finish(
-            "no_solution",
-            "The game seems to have no solution",
-            f"If it is monotone, it has none within a distance of "
-            f"{progress / length(point.f):.1e}. Look for a player that can gain without bound, "
-            "or constraints that contradict each other.",
-        )
+        if torch.dot(beyond.f, (beyond.z - origin) / length(way)) < 0:
+            run.finish(
+                "no_solution",
+                "The game seems to have no solution",
+                f"If it is monotone, it has none within a distance of "
+                f"{progress / length(point.f):.1e}. Look for a player that can gain without "
+                "bound, or constraints that contradict each other.",
+            )
+        return 0.0
 
     def check_ray(self, point: Point, drift: Tensor) -> Point | None:
         """Look far ahead along a drift. Returns the point there, if it hints at no solution."""
         if self.scale is None or self.crooked or not (moved := length(drift / self.scale)) > 0:
             return None
-        ahead = point.z + (_AHEAD * self._far * self._extent()) * (drift / moved)
+        ahead = point.z + (self._far * self._run.space.epsilon**-0.25 * self._extent()) * (drift / moved)
         if not ahead.isfinite().all():
             return None
         far = self._run.look(ahead, self.scale**2)
