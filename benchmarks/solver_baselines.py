@@ -32,7 +32,7 @@ def project(game: Problem, z: Tensor) -> Tensor:
 
 
 def first_residual(game: Problem) -> float:
-    """The norm of G at the start, less the part that only pushes against the constraints."""
+    """The norm of G at the start, less the part that the constraints cancel."""
     z, tiny = game.point(), 1e-6
     return (z - project(game, z - tiny * game.operator(z))).norm().item() / tiny
 
