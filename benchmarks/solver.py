@@ -1,131 +1,210 @@
-"""The untuned solver against extragradient and optimistic descent at their best steps.
+"""solve() against the best of its peers, in evaluations of G and in CPU seconds.
 
     python benchmarks/solver.py
 
-Counts evaluations of G and CPU seconds until the squared residual has fallen by 1e-12. The search
-for the baselines' steps takes most of the time, and is kept in the output folder for later runs.
+The search for the steps of extragradient and optimistic descent takes most of the time, and is
+kept in the output folder for later runs.
 """
 
 import argparse
+import contextlib
+import functools
 import json
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
+import solver_peers as peers
 import torch
-from cooper.optim import ExtraSGD
-from solver_baselines import METHODS, REDUCTION, Run, first_residual, project, race, tune
-from solver_games import SUITE, linear_program_value, random_payoff
+from solver_baselines import METHODS, REDUCTION, Run, first_residual, race, tune
+from solver_games import CLASSIC, RAW, Denoising, LinearProgram, linear_program_value
+from torch import Tensor
 
 from torch_anchor import solve
-from torch_anchor.problems import Problem
+from torch_anchor.problems import MatrixGame, Problem
 
-CAP = 200_000
-COLOURS = {"solve": "#c2410c", "extragradient": "#1d4ed8", "optimistic": "#16a34a"}
-DRAWN = [
-    "almost bilinear, ε = 0.01",
-    "bilinear, condition 100",
-    "Huber bilinear",
-    "simplex game",
-    "matrix game, 500 × 500",
-    "robust regression",
-]
+CAP = 30_000
+FEG, STEPS, KRYLOV, SPECIALIST = "`FEG` alone", "tuned steps", "Newton–Krylov", "specialist"
+PEERS = (STEPS, KRYLOV, SPECIALIST)
+MARKERS = {
+    "`solve`": ("o", "#c2410c"),
+    FEG: ("x", "#6b7280"),
+    STEPS: ("v", "#16a34a"),
+    KRYLOV: ("s", "#1d4ed8"),
+    SPECIALIST: ("D", "#9333ea"),
+}
+
+
+class Cost(NamedTuple):
+    evaluations: int | None
+    """None if the method did not finish."""
+    seconds: float
+
+    @property
+    def count(self) -> int:
+        return self.evaluations or CAP
 
 
 class Outcome(NamedTuple):
-    runs: dict[str, Run]
-    seconds: float
-    start: float
+    costs: dict[str, Cost]
+    exact_seconds: float | None
+    """Of HiGHS, which reads the matrix and so has no count of evaluations."""
 
     @property
-    def rival(self) -> str:
-        return min(METHODS, key=lambda method: self.runs[method].evaluations)
+    def peers(self) -> list[Cost]:
+        return [self.costs[name] for name in PEERS if name in self.costs]
 
     @property
     def ratio(self) -> float:
-        return self.runs[self.rival].evaluations / self.runs["solve"].evaluations
+        return min(cost.count for cost in self.peers) / self.costs["`solve`"].count
+
+    @property
+    def fastest(self) -> float | None:
+        times = [cost.seconds for cost in self.peers if cost.evaluations]
+        return min([*times, *filter(None, [self.exact_seconds])], default=None)
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+def timed(work: Callable[[], Any]) -> Cost:
     start = time.process_time()
-    return work(), time.process_time() - start
+    return Cost(work(), time.process_time() - start)
+
+
+def best_of(method: Callable[[int, Any], int | None], settings: Sequence[Any]) -> Cost:
+    """The cost of the best setting. Trying the others is not counted."""
+    best = Cost(None, 0.0)
+    for setting in settings:
+        cost = timed(functools.partial(method, best.count, setting))
+        best = cost if cost.count < best.count else best
+    return best
+
+
+def solved(game: Problem, tolerance: float, cap: int) -> int | None:
+    result = solve(game, tolerance, max_evaluations=cap)
+    return result.evaluations if result.converged else None
+
+
+def until_gap(game: Denoising, method: Callable[[Problem, float, int], Any]) -> int | None:
+    """Chambolle–Pock stops by the duality gap, so the others do too."""
+    gaps = []
+
+    def operator(z: Tensor) -> Tensor:
+        gaps.append(game.gap(*game.split(z)))
+        if gaps[-1] <= REDUCTION:
+            raise peers.Done
+        return game.operator(z)
+
+    starts = game.split(game.point())
+    with contextlib.suppress(peers.Done):
+        method(Problem(*starts, operator=operator, constraints=game.constraints), 0.0, CAP)
+    return len(gaps) if gaps[-1] <= REDUCTION else None
+
+
+def tuned_steps(game: Problem, key: str, cache_file: Path) -> Cost:
+    cache = json.loads(cache_file.read_text()) if cache_file.exists() else {}
+    with torch.inference_mode():
+        if key not in cache:
+            cache[key] = {method: tune(game, method, CAP) for method in METHODS}
+            cache_file.write_text(json.dumps(cache))
+        runs = {method: Run(*run) for method, run in cache[key].items()}
+        method = min(runs, key=lambda method: runs[method].evaluations)
+        if not runs[method].finished:
+            return Cost(None, 0.0)
+        step = torch.tensor([runs[method].step_size], dtype=torch.float64)
+        return timed(lambda: race(game, method, step, CAP).evaluations)
 
 
 def compare(name: str, seed: int, cache_file: Path) -> Outcome:
-    game = SUITE[name][1](seed)
-    cache = json.loads(cache_file.read_text()) if cache_file.exists() else {}
-    runs = {}
-    for method in METHODS:
-        key = f"{name}/{seed}/{method}/{CAP}"
-        if key not in cache:
-            with torch.inference_mode():
-                cache[key] = tune(game, method, CAP)
-            cache_file.write_text(json.dumps(cache))
-        runs[method] = Run(*cache[key])
-    start = first_residual(game)
-    result, seconds = timed(lambda: solve(game, REDUCTION * start, max_evaluations=CAP))
-    if not result.converged:
-        raise SystemExit(f"{name}, seed {seed}: {result.message}")
-    runs["solve"] = Run(0.0, result.evaluations, True, result.history)
-    return Outcome(runs, seconds, start)
+    build = functools.partial((CLASSIC | RAW)[name][1], seed)
+    game, costs, exact = build(), {}, None
+    tolerance = REDUCTION * first_residual(game)
+    if isinstance(game, LinearProgram):
+        # No looser than PDLP's test of either side's residual.
+        tolerance = REDUCTION * (1 + min(float(np.linalg.norm(v)) for v in game.program[1:3]))
+        costs[SPECIALIST] = Cost(*peers.pdlp(game.program, REDUCTION, CAP))
+        exact = timed(lambda: peers.highs(game.program)).seconds
+    elif isinstance(game, MatrixGame):
+        # A residual of r guarantees a duality gap of 2r.
+        payoff, start = game.payoff.numpy(), [part.numpy() for part in game.split(game.point())]
+        costs[SPECIALIST] = timed(lambda: peers.regret_matching(payoff, start, 2 * tolerance, CAP))
+        exact = timed(lambda: linear_program_value(game.payoff)).seconds
+    elif isinstance(game, Denoising):
+        settings = [(step, rate) for step in (0.3, 1, 3, 10) for rate in (0.1, 0.25, 0.5, 1)]
+        method = functools.partial(peers.chambolle_pock, game, REDUCTION)
+        costs[SPECIALIST] = best_of(method, settings)
+    else:
+        method = functools.partial(peers.newton_krylov, game, tolerance)
+        costs[KRYLOV] = best_of(method, peers.KRYLOV_SETTINGS)
+    if name in CLASSIC:
+        costs[STEPS] = tuned_steps(game, f"{name}/{seed}/{CAP}", cache_file)
+    for label, ours in {"`solve`": solved, FEG: peers.feg_alone}.items():
+        if isinstance(game, Denoising):
+            costs[label] = timed(functools.partial(until_gap, game, ours))
+        else:
+            costs[label] = timed(functools.partial(ours, build(), tolerance, CAP))
+    return Outcome(costs, exact)
 
 
-def cooper_extragradient(game: Problem, run: Run) -> None:
-    """Cooper's ExtraSGD at the tuned step, for as long as that step needs and with no test."""
-    optimizer = ExtraSGD(game.parameters(), lr=run.step_size)
-    for _ in range(run.evaluations // 2):
-        for move in (optimizer.extrapolation, optimizer.step):
-            game.backward()
-            move()
-            if any(game.constraints):
-                torch.nn.utils.vector_to_parameters(project(game, game.point()), game.parameters())
+def median(outcomes: list[Outcome]) -> Outcome:
+    return sorted(outcomes, key=lambda outcome: outcome.ratio)[(len(outcomes) - 1) // 2]
 
 
-def rival_seconds(name: str, seed: int, outcome: Outcome) -> list[str]:
-    """Of the better baseline as a bare loop, and of Cooper. A dash if it does not finish."""
-    game, cells = SUITE[name][1](seed), ["–", "–"]
-    best, extragradient = outcome.runs[outcome.rival], outcome.runs["extragradient"]
-    if best.finished:
-        step = torch.tensor([best.step_size], dtype=torch.float64)
-        cells[0] = f"{timed(lambda: race(game, outcome.rival, step, best.evaluations))[1]:.2g}"
-    if extragradient.finished:
-        cells[1] = f"{timed(lambda: cooper_extragradient(game, extragradient))[1]:.2g}"
-    return cells
-
-
-def row(name: str, outcomes: list[Outcome]) -> tuple[str, float]:
-    """The table's line for the seed with the median ratio, and that ratio."""
-    ratios = [outcome.ratio for outcome in outcomes]
-    seed = ratios.index(statistics.median_low(ratios))
-    outcome = outcomes[seed]
-    runs = [outcome.runs[method] for method in COLOURS]
-    counts = [f"{run.evaluations:,}" if run.finished else "–" for run in runs]
-    ratio = f"{'' if outcome.runs[outcome.rival].finished else '> '}{outcome.ratio:,.1f}"
+def row(name: str, outcomes: list[Outcome]) -> str:
+    outcome, ratios = median(outcomes), [outcome.ratio for outcome in outcomes]
+    counts = [
+        "" if cost is None else f"{cost.evaluations:,}" if cost.evaluations else "–"
+        for cost in map(outcome.costs.get, MARKERS)
+    ]
+    ratio = f"{'' if any(cost.evaluations for cost in outcome.peers) else '> '}{outcome.ratio:.3g}"
     if len(ratios) > 1:
-        ratio += f" ({min(ratios):.1f} to {max(ratios):.1f}, {len(ratios)} seeds)"
-    cells = [name, *counts, ratio, f"{outcome.seconds:.2g}", *rival_seconds(name, seed, outcome)]
-    return f"| {' | '.join(cells)} |", outcome.ratio
+        ratio += f" ({min(ratios):.2g} to {max(ratios):.3g})"
+    times = [f"{t:.2g}" if t else "–" for t in (outcome.costs["`solve`"].seconds, outcome.fastest)]
+    return f"| {' | '.join([name, *counts, ratio, *times])} |"
 
 
-def draw(results: dict[str, list[Outcome]], path: Path) -> None:
-    figure, axes = plt.subplots(2, 3, figsize=(10, 5.6), sharey=True, layout="constrained")
-    for axis, name in zip(axes.flat, DRAWN, strict=True):
-        outcome = results[name][0]
-        for method, colour in COLOURS.items():
-            counts, residuals = zip(*outcome.runs[method].history, strict=True)
-            label = "solve, untuned" if method == "solve" else f"{method}, best step"
-            squares = [(residual / outcome.start) ** 2 for residual in residuals]
-            style = "--" if method == "optimistic" else "-"
-            axis.loglog(counts, squares, style, color=colour, label=label)
-        axis.set(title=name, ylim=(1e-12, 3))
-        axis.grid(alpha=0.3)
-    figure.supxlabel("evaluations of G")
-    figure.supylabel("best squared residual, relative to the start")
-    figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+def draw(results: dict[str, Outcome], path: Path) -> None:
+    figure, axis = plt.subplots(figsize=(9, 7.5), layout="constrained")
+    for label, (marker, colour) in MARKERS.items():
+        points = [
+            (outcome.costs[label].evaluations or 2 * CAP, place)
+            for place, outcome in enumerate(results.values())
+            if label in outcome.costs
+        ]
+        fill = colour if label == "`solve`" else "none"
+        style: dict[str, Any] = {"color": colour, "markerfacecolor": fill, "linestyle": ""}
+        axis.semilogx(
+            *zip(*points, strict=True), marker=marker, label=label.replace("`", ""), **style
+        )
+    axis.axvspan(1.3 * CAP, 3 * CAP, color="#f3f4f6", zorder=0)
+    axis.set_xticks(
+        [10, 100, 1000, 10_000, 2 * CAP], ["10", "100", "1,000", "10,000", "unfinished"]
+    )
+    axis.set_yticks(range(len(results)), list(results))
+    axis.set(xlim=(3, 3 * CAP), ylim=(len(results) - 0.4, -0.6))
+    axis.set_xlabel("evaluations of G (fewer is better)")
+    axis.minorticks_off()
+    axis.grid(alpha=0.3)
+    figure.legend(loc="outside upper right", ncols=len(MARKERS))
     figure.savefig(path, dpi=90)
+
+
+def summarise(results: dict[str, list[Outcome]]) -> None:
+    medians = [outcome for outcome in map(median, results.values()) if outcome.fastest]
+    ratios = [outcome.ratio for outcome in medians]
+    slower = [outcome.costs["`solve`"].seconds / (outcome.fastest or 1) for outcome in medians]
+    print(
+        f"\nA peer finishes {len(medians)} of {len(results)} problems. On those, geometric means:"
+    )
+    print(f"the best peer's evaluations over solve's: {statistics.geometric_mean(ratios):.2f}")
+    print(f"solve's seconds over the fastest peer's: {statistics.geometric_mean(slower):.2f}")
+    print(f"solve has the fewest evaluations on {sum(ratio > 1 for ratio in ratios)}")
+    print(f"and the fewest seconds on {sum(ratio < 1 for ratio in slower)}")
+    runs = [(name, outcome.costs) for name, outcomes in results.items() for outcome in outcomes]
+    worst = max((costs["`solve`"].count / costs[FEG].count, name) for name, costs in runs)
+    print(f"Of {len(runs)} runs, the worst against FEG alone: {worst[0]:.2f} times, on {worst[1]}")
 
 
 def main() -> None:
@@ -134,30 +213,17 @@ def main() -> None:
     output = parser.parse_args().output
     output.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
-    solve(torch.sinh, start=[1.0])  # torch's first step imports much, which is no part of any game
+    for method in (solved, peers.feg_alone):  # first calls import much, which is no game's cost
+        method(MatrixGame([[1, 0], [0, 2]]), 1e-6, 100)
 
-    columns = ["Game", "`solve`", *METHODS, "Ratio", "`solve`, s", "bare loop, s", "Cooper, s"]
+    columns = ["Problem", *MARKERS, "Ratio", "`solve`, s", "fastest peer, s"]
     print(f"| {' | '.join(columns)} |\n|---|{'--:|' * (len(columns) - 1)}")
-    results, medians = {}, []
-    for name, (seeds, _) in SUITE.items():
-        results[name] = [compare(name, seed, output / "baselines.json") for seed in range(seeds)]
-        line, median = row(name, results[name])
-        medians.append(median)
-        print(line, flush=True)
-
-    ratios = [outcome.ratio for outcomes in results.values() for outcome in outcomes]
-    finished = [
-        median
-        for median, outcomes in zip(medians, results.values(), strict=True)
-        if all(outcome.runs[outcome.rival].finished for outcome in outcomes)
-    ]
-    print(f"\nGeometric mean of the ratios: {statistics.geometric_mean(medians):.1f}")
-    print(f"The same where a baseline finishes: {statistics.geometric_mean(finished):.1f}")
-    losses = [round(ratio, 2) for ratio in sorted(ratios) if ratio < 0.5]
-    print(f"Of {len(ratios)} runs, {len(losses)} are more than twice as slow: {losses}")
-    seconds = timed(lambda: linear_program_value(random_payoff(500)))[1]
-    print(f"SciPy's linear program on the largest matrix game: {seconds:.2g} s")
-    draw(results, output / "solver.png")
+    results = {}
+    for name, (seeds, _) in (CLASSIC | RAW).items():
+        results[name] = [compare(name, seed, output / "steps.json") for seed in range(seeds)]
+        print(row(name, results[name]), flush=True)
+    summarise(results)
+    draw({name: median(outcomes) for name, outcomes in results.items()}, output / "solver.png")
 
 
 if __name__ == "__main__":

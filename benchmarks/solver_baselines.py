@@ -21,7 +21,7 @@ class Run(NamedTuple):
     step_size: float
     evaluations: int
     finished: bool
-    history: list[tuple[int, float]]
+    residual: float
 
 
 def project(game: Problem, z: Tensor) -> Tensor:
@@ -65,7 +65,6 @@ def race(game: Problem, method: str, step_sizes: Tensor, cap: int) -> Run:
     z = start.repeat(len(step), 1)
     now = before = game.operator(z)
     best = torch.full_like(step_sizes, math.inf)
-    history: list[tuple[int, float]] = []
     for iteration in itertools.count(1):
         move = direction(game, step, z, now, before)
         unprojected = z - step * move
@@ -75,15 +74,13 @@ def race(game: Problem, method: str, step_sizes: Tensor, cap: int) -> Run:
         evaluations = 1 + cost * iteration
         best = torch.fmin(best, residual)
         least = best.min().item()
-        if not history or evaluations > 1.01 * history[-1][0] or least <= target:
-            history.append((evaluations, least))
         if least <= target:
             done = best <= target
             if game.solution is not None:
                 # G also vanishes far out in the Dirac GAN, where a huge step lands at once.
                 done &= (z - game.solution).norm(dim=-1) < (start - game.solution).norm() / 100
             if done.any():
-                return Run(step[done][0].item(), evaluations, True, history)
+                return Run(step[done][0].item(), evaluations, True, least)
             best[best <= target] = math.inf
         if evaluations >= cap:
             break
@@ -94,14 +91,14 @@ def race(game: Problem, method: str, step_sizes: Tensor, cap: int) -> Run:
             if dear and iteration >= 4096 and iteration.bit_count() == 1:
                 keep = keep[best[keep].argsort()[: max(3, len(keep) // 2)]]
             step, z, now, before, best = (rows[keep] for rows in (step, z, now, before, best))
-    return Run(step[best.argmin()].item(), cap, False, history)
+    return Run(step[best.argmin()].item(), cap, False, least)
 
 
 def tune(game: Problem, method: str, cap: int) -> Run:
     """Search steps from 1/(16R) to 256/R a factor √2 apart, then 4% apart around the winner."""
     unit = 1 / (game.lipschitz or 1.0)
     coarse = race(game, method, unit * 2 ** torch.arange(-4, 8.1, 0.5).double(), cap)
-    if coarse.history[-1][1] > 100 * REDUCTION * first_residual(game):
+    if coarse.residual > 100 * REDUCTION * first_residual(game):
         return coarse  # too far from finishing for a nearby step to get there
     nearby = coarse.step_size * 2 ** (torch.arange(-7, 8).double() / 16)
     return race(game, method, nearby, cap)

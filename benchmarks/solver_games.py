@@ -76,7 +76,9 @@ def transport(size: int) -> LinearProgram:
     costs = np.linalg.norm(sources[:, None] - sinks, axis=2)
     ones, eye = np.ones((1, size)), sparse.eye(size)
     matrix = sparse.vstack([sparse.kron(eye, ones), sparse.kron(ones, eye)])
-    return LinearProgram(matrix, np.full(2 * size, 1 / size), costs.ravel(), np.full(2 * size, True))
+    return LinearProgram(
+        matrix, np.full(2 * size, 1 / size), costs.ravel(), np.full(2 * size, True)
+    )
 
 
 def raw_data(name: str) -> tuple[Tensor, Tensor]:

@@ -72,10 +72,12 @@ def newton_krylov(game: Problem, tolerance: float, cap: int, options: dict[str, 
     return None if lost else count
 
 
-def regret_matching(payoff: np.ndarray, gap: float, cap: int) -> int | None:
+def regret_matching(
+    payoff: np.ndarray, start: list[np.ndarray], gap: float, cap: int
+) -> int | None:
     """Predictive regret matching⁺, alternating. The last iterate or the k²-average may finish."""
     rows, columns = payoff.shape
-    x, y = np.full(rows, 1 / rows), np.full(columns, 1 / columns)
+    x, y = start
     regret_x, regret_y = np.zeros(rows), np.zeros(columns)
     mean_costs, mean_gains, weight = np.zeros(rows), np.zeros(columns), 0.0
 

@@ -14,13 +14,23 @@ import time
 from collections.abc import Callable
 
 import torch
+from solver_games import Denoising, matrix_game, random_program
 from solver_peers import feg_alone
 from torch import Tensor
 
-from torch_anchor import Box, solve
+from torch_anchor import Box, problems, solve
 from torch_anchor.problems import Problem
 
-SHORT_RUN, LONG_RUN = 200, 5000
+SHORT_RUN, LONG_RUN = 150, 3000
+SMALL: dict[str, Callable[[], Problem]] = {
+    "Huber bilinear": problems.HuberBilinear,
+    "comonotone": problems.Comonotone,
+    "bilinear, condition 100": lambda: problems.Bilinear(50, 100),
+    "Ouyang–Xu": problems.OuyangXu,
+    "matrix game, 50 × 50": lambda: matrix_game(50)(0),
+    "denoising, 32 × 32": lambda: Denoising(32, 0),
+    "LP, 1,000 × 1,500": lambda: random_program(0, 1000, 1500, 2),
+}
 
 
 def peak_bytes() -> int:
@@ -44,24 +54,15 @@ def seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def overhead(size: int, box: Box | None) -> tuple[float, float]:
-    """Seconds an evaluation beyond G's own, of solve and of FEG as an optimizer.
-
-    G is the differences along a chain, which no scaling helps, and it is moved a little at each
-    call so that neither run can finish early.
-    """
-    start, calls = torch.linspace(0, 1, size, dtype=torch.float64), iter(range(1 << 60))
-
-    def operator(z: Tensor) -> Tensor:
-        return z.roll(1) - z.roll(-1) + 1e-9 * (next(calls) % 7)
-
-    own = seconds(lambda: [operator(start) is None for _ in range(LONG_RUN)]) / LONG_RUN
-    before = next(calls)
-    ours = seconds(
-        lambda: solve(operator, 0, start=start, constraints=box, max_evaluations=LONG_RUN)
-    ) / (next(calls) - before)
-    game = Problem(start, operator=operator, constraints=[box])
-    return ours - own, seconds(lambda: feg_alone(game, 0, LONG_RUN)) / LONG_RUN - own
+def overhead(build: Callable[[], Problem]) -> tuple[int, float, float]:
+    """The length of solve's run, and seconds an evaluation beyond G's own, of solve and of FEG."""
+    game = build()
+    start, results = game.point(), []
+    own = seconds(lambda: [game.operator(start) is None for _ in range(LONG_RUN)]) / LONG_RUN
+    ours = seconds(lambda: results.append(solve(game, 0, max_evaluations=LONG_RUN)))
+    count, fresh = results[0].evaluations, build()
+    theirs = seconds(lambda: feg_alone(fresh, -1, count))
+    return count, ours / count - own, theirs / count - own
 
 
 def seconds_per_evaluation(size: int, box: Box | None) -> float:
@@ -75,11 +76,11 @@ def main() -> None:
     parser.add_argument("--box", action="store_true", help="add a Box constraint")
     box = Box(-2, 2) if parser.parse_args().box else None
     torch.set_num_threads(1)
-    overhead(10, box)  # torch's first step imports much
-    print("| Variables | `solve`, ms | `FEG`, ms | Ratio |\n|--:|--:|--:|--:|")
-    for size in (100, 3000):
-        ours, feg = map(min, zip(*(overhead(size, box) for _ in range(3)), strict=True))
-        print(f"| {size:,} | {ours * 1e3:.3f} | {feg * 1e3:.3f} | {ours / feg:.2f} |")
+    print("| Game | Evaluations | `solve`, ms | `FEG`, ms | Ratio |\n|---|--:|--:|--:|--:|")
+    for name, build in SMALL.items():
+        counts, *times = zip(*(overhead(build) for _ in range(3)), strict=True)
+        ours, feg = (1e3 * min(each) for each in times)
+        print(f"| {name} | {counts[0]:,} | {ours:.3f} | {feg:.3f} | {ours / feg:.2f} |")
 
     before = peak_bytes()
     print("\n| Variables | ms an evaluation | ns a variable | peak copies of z |")

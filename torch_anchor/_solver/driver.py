@@ -5,15 +5,13 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from . import newton
-from .krylov import newton_krylov
+from . import krylov, newton
 from .rule import Rule
 from .run import Point, Run
 from .scaling import Scaling
 from .verdicts import Verdicts
 
 _WARM_UP = 6  # evaluations in which the rule finds its step
-_FIRST_ALLOWANCE, _FIRST_ALLOWANCE_ON_A_FACE = 120, 20
 _SCALING_AFTER, _SECOND_LOOK = 80, 1000
 _BRISK = 1e-3  # a rule that gains this much while the run doubles is left as it is
 _BLOWN = 1e2
@@ -147,18 +145,18 @@ class Driver:
         if before < price:
             return price
         point = self._newton.attempt(rule.point)
-        if not point.z.equal(rule.point.z):
-            rule.resume(point, rule.metric)
-            self._verdicts.check_floor(rule)
+        if point.z.equal(rule.point.z):
+            return 2.5 * run.evaluations + price
+        rule.resume(point, rule.metric)
+        self._verdicts.check_floor(rule)
         return run.evaluations + max(2 * (run.evaluations - before), before / 2, price)
 
     def _try_krylov(self) -> float:
         run, rule = self._run, self._rule
-        if self._newton and not self._newton.price:
+        if self._newton and not self._newton.price or not krylov.has_room(len(rule.point.z)):
             return math.inf
-        first = _FIRST_ALLOWANCE_ON_A_FACE if run.space.constrained else _FIRST_ALLOWANCE
         before = run.evaluations
-        point = newton_krylov(run, rule, max(first, before // 8))
+        point = krylov.newton_krylov(run, rule)
         if rule.norm(point.f) < rule.norm(rule.point.f) / 2:
             rule.resume(point, rule.metric)
         return run.evaluations + max(2 * (run.evaluations - before), run.evaluations)

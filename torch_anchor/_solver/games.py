@@ -52,7 +52,7 @@ class Game:
         """Move the tensors into their constraints, and return the start."""
         for tensor, constraint in self._pairs:
             if constraint is not None and not tensor.requires_grad:
-                _write(tensor, constraint(_whole(tensor), 0.0))
+                tensor.copy_(shards.spread_like(constraint(_whole(tensor), 0.0), tensor))
         z = self.space.join(list(map(_whole, self.moving)))
         if not z.isfinite().all():
             raise ValueError("solve got weights that are NaN or infinite. Start from finite ones.")
@@ -61,7 +61,7 @@ class Game:
     def place(self, z: Tensor) -> None:
         """Write z into the tensors."""
         for tensor, part in zip(self.moving, self.space.split(z), strict=True):
-            _write(tensor, part)
+            tensor.detach().copy_(shards.spread_like(part, tensor))
 
     def values(self) -> list[Tensor]:
         """A copy of every tensor."""
@@ -83,9 +83,15 @@ class ProblemGame(Game):
         players = {group.get("player", str(i)): group["params"] for i, group in enumerate(groups)}
         super().__init__(players, constraints, batch_dim)
         self._problem = problem
+        # Whether z is just the problem's own flat vector, so that ``.grad`` can be bypassed.
+        self._direct = type(problem).backward is Problem.backward and all(
+            tensor.requires_grad and tensor.dtype == self.space.dtype for tensor in self.tensors
+        )
 
     def evaluate(self, z: Tensor) -> Tensor:
         self.place(z)
+        if self._direct:
+            return self._problem.sample(z.clone()).detach().to(z.dtype, copy=True)
         self._problem.backward()
         return self.space.join([tensor.grad for tensor in self.moving])  # type: ignore[misc]
 
@@ -190,9 +196,11 @@ class FunctionGame(Game):
         self._spread = self.several and _takes(function, len(starts)) and not _takes(function, 1)
 
     def evaluate(self, z: Tensor) -> Tensor:
+        if self._numpy is None:
+            return self.space.join(self._first_call(z)).detach()
         parts = self.space.split(z.clone())  # the function may write to its argument
-        values = self._first_call(z) if self._numpy is None else self._call(parts, self._numpy)
-        return self.space.join([value.detach() for value in values])
+        value = self.space.join(self._call(parts, self._numpy))
+        return value.detach() if value.requires_grad else value
 
     def trace(self) -> list[Tensor]:
         if self._numpy:
@@ -232,6 +240,8 @@ class FunctionGame(Game):
             result = self._function(*arguments)
         else:
             result = self._function(tuple(arguments) if self.several else arguments[0])
+        if not self.several and type(result) is Tensor and result.shape == parts[0].shape:
+            return [result]
         results = result if self.several and isinstance(result, tuple | list) else [result]
         self._foreign = not all(isinstance(value, Tensor) for value in results)
         values = list(map(_as_tensor, results)) if self._foreign else list(results)
@@ -355,7 +365,3 @@ def _as_tensor(value: Any) -> Any:
 
 def _whole(tensor: Tensor) -> Tensor:
     return shards.gathered(tensor.detach())
-
-
-def _write(tensor: Tensor, value: Tensor) -> None:
-    tensor.detach().copy_(shards.spread_like(value, tensor))

@@ -17,7 +17,7 @@ from .linear import basis_size, equilibrate, gmres
 from .run import length
 
 _WIDEST, _MOST_ENTRIES = 1024, 1 << 22
-_MOST_PRODUCTS = 20_000
+_MOST_PRODUCTS, _FEWEST_VECTORS = 20_000, 20
 
 
 def attach(game: Game, steps: Tensor | float, games: Tensor | None, trouble: str) -> Tensor:
@@ -81,7 +81,7 @@ def _solve_linear(
             matrices * scale * scale.mT, right * scale, rcond=10 * epsilon, driver="gelsd"
         )
         w[games] = (found.solution * scale)[..., 0].to(w.dtype).to(w.device)
-    rest, size = target - multiply(w), basis_size(len(target))
+    rest, size = target - multiply(w), max(_FEWEST_VECTORS, basis_size(len(target)))
     for _ in range(_MOST_PRODUCTS // size):
         enough = epsilon**0.75 * norm / (length(rest) or norm * epsilon)
         found_so_far = list(gmres(multiply, rest, size, enough)) if enough < 1 else []

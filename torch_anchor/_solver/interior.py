@@ -40,7 +40,9 @@ def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor) -> Ans
     return answer
 
 
-def _from_one_start(model: System, low: Tensor, high: Tensor, size: Tensor, spread: Tensor) -> Answer:
+def _from_one_start(
+    model: System, low: Tensor, high: Tensor, size: Tensor, spread: Tensor
+) -> Answer:
     """Begin with slacks and forces of ``spread``."""
     bounds = torch.stack([low, -high])
     held, sign = bounds.isfinite(), low.new_tensor([1.0, -1.0])[:, None, None]

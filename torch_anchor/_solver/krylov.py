@@ -10,15 +10,24 @@ from .run import Point, Run, length
 
 _CUTS, _CUT = 3, 0.3
 _FARTHEST = 1e4  # the longest move, in lengths of the point
-_WORTHWHILE = 0.7
+_LEAST, _LEAST_ON_A_FACE = 120, 20  # evaluations. A face is seldom the last one.
+_FEWEST_VECTORS = 10
+_CHEAP_BASIS = 1 << 17  # entries against which to orthogonalise in the time of a trial
 
 
-def newton_krylov(run: Run, rule: Rule, allowance: int) -> Point:
-    """The best point found from the rule's. Each halving of the residual renews ``allowance``."""
-    point, residual = rule.point, rule.norm(rule.point.f)
+def has_room(variables: int) -> bool:
+    """Whether GMRES may keep enough vectors to be of use."""
+    return basis_size(variables) >= min(variables, _FEWEST_VECTORS)
+
+
+def newton_krylov(run: Run, rule: Rule) -> Point:
+    """The best point found from the rule's. Each halving of the residual earns a new allowance."""
+    point, residual, variables = rule.point, rule.norm(rule.point.f), len(rule.point.z)
+    least = _LEAST_ON_A_FACE if run.space.constrained else _LEAST
+    allowance = max(least, min(run.evaluations // 8, 2 * _CHEAP_BASIS // variables))
     level, deadline = residual, run.evaluations + allowance
     while run.evaluations < deadline:
-        most = min(deadline - run.evaluations, basis_size(len(point.z)))
+        most = min(deadline - run.evaluations, basis_size(variables))
         point = _newton_step(run, rule, point, most)
         before, residual = residual, rule.norm(point.f)
         if residual <= level / 2:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_BASIS_ENTRIES, _FEWEST_VECTORS, _MOST_VECTORS = 1 << 24, 10, 500
+from .run import length
+
+_BASIS_ENTRIES, _MOST_VECTORS = 1 << 24, 500
 _RUIZ_ROUNDS = 8
 _SKEW = 4.0  # the logarithm of a ratio between two rows that is taken for a matter of units
 _LARGEST_SPECTRUM = 512
@@ -25,7 +27,7 @@ class Estimate(NamedTuple):
 
 def basis_size(entries: int) -> int:
     """How many vectors of this length GMRES may keep."""
-    return min(entries, _MOST_VECTORS, max(_FEWEST_VECTORS, _BASIS_ENTRIES // entries))
+    return min(entries, _MOST_VECTORS, _BASIS_ENTRIES // entries)
 
 
 def gmres(
@@ -36,7 +38,7 @@ def gmres(
     It yields when the residual's share is 0.1, each time that the share has been squared since, and
     at the end, which comes early at the share ``enough``.
     """
-    norm = target.norm().item()
+    norm = length(target)
     if not 0 < norm < math.inf:
         return
     basis = target.new_empty(most + 1, len(target))
@@ -52,11 +54,11 @@ def gmres(
         product = torch.addmv(product, known.T, column, alpha=-1)
         again = known @ product  # a second pass restores the digits that the first has lost
         product.addmv_(known.T, again, alpha=-1)
-        column, rest = (column + again).cpu().double(), product.norm().item()
+        column, rest = (column + again).cpu().double(), length(product)
         if not math.isfinite(rest):
             return
         hessenberg[count - 1, :count], hessenberg[count - 1, count] = column, rest
-        closed = rest <= 100 * torch.finfo(basis.dtype).eps * column.norm().item()
+        closed = rest <= 100 * torch.finfo(basis.dtype).eps * length(column)
         if not closed:
             torch.div(product, rest, out=basis[count])
             null[count] = entry = -torch.dot(column, null[:count]).item() / rest

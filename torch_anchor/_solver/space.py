@@ -32,6 +32,7 @@ class Space:
         real = [dtype.to_real() for dtype in self._dtypes]
         self.dtype = functools.reduce(torch.promote_types, real, torch.float32)
         self.device = tensors[0].device
+        self._plain = all(t.dim() == 1 and t.dtype == self.dtype for t in tensors)
         self.coarsest = max(real, key=lambda dtype: torch.finfo(dtype).eps)
         like = torch.empty(0, dtype=self.dtype, device=self.device)
         if batch_dim is not None and not self._stacks_along(batch_dim, constraints):
@@ -53,11 +54,16 @@ class Space:
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """One new vector from a value for each tensor."""
+        if self._plain and len(tensors) == 1 and tensors[0].dtype == self.dtype:
+            return tensors[0].flatten().to(self.device, copy=True)
         return torch.cat([flat(tensor).to(self.device, self.dtype) for tensor in tensors])
 
     def split(self, z: Tensor) -> list[Tensor]:
         """Each tensor's part of z, in its own shape and dtype."""
-        return list(map(shaped, z.split_with_sizes(self.sizes), self._shapes, self._dtypes))
+        parts = z.split_with_sizes(self.sizes) if len(self.sizes) > 1 else [z]
+        if self._plain:
+            return list(parts)
+        return list(map(shaped, parts, self._shapes, self._dtypes))
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         return self._each("prox", u, steps)

@@ -24,7 +24,8 @@ class Verdicts:
     """
 
     def __init__(self, run: Run, start: Point) -> None:
-        self._run, self._start, self.origin = run, start, start.z
+        self._run, self.origin = run, start.z
+        self._start = start._replace(f=start.g)  # one vector less to keep
         self.scale: Tensor | None = None
         self._far = max(run.space.epsilon**-0.5, 1e4)
         self._faults = self._records = 0
@@ -99,7 +100,9 @@ class Verdicts:
         """Look far ahead along a drift. Returns the point there, if it hints at no solution."""
         if self.scale is None or self.crooked or not (moved := length(drift / self.scale)) > 0:
             return None
-        ahead = point.z + (self._far * self._run.space.epsilon**-0.25 * self._extent()) * (drift / moved)
+        ahead = point.z + (self._far * self._run.space.epsilon**-0.25 * self._extent()) * (
+            drift / moved
+        )
         if not ahead.isfinite().all():
             return None
         far = self._run.look(ahead, self.scale**2)
@@ -146,13 +149,13 @@ class Verdicts:
         """Far out, the rounding error can hide a residual that would never vanish."""
         if self.scale is None:
             return True
-        return length((point.z - self._start.z) / self.scale) <= self._far**0.5 * self._extent()
+        return length((point.z - self.origin) / self.scale) <= self._far**0.5 * self._extent()
 
     def _extent(self) -> float:
         """How far away a solution would be if the scaled game were well conditioned."""
         assert self.scale is not None
-        z, g, f = self._start
-        return max(length(z / self.scale), length(g * self.scale), length(f * self.scale))
+        z, g, _ = self._start
+        return max(length(z / self.scale), length(g * self.scale))
 
     def _error_of(self, point: Point) -> Tensor:
         """How much each entry of G changes with the last digits of z."""
