@@ -14,7 +14,9 @@ SETS = [
     Box(torch.linspace(-1, 0, 7), 0.5),
     Box(high=0.0),
     NonNegative(),
+    Box(np.linspace(-1, 0, 7)[::-1], [1] * 7),
     Simplex(),
+    Simplex(3),
     Ball(0.5),
 ]
 
@@ -42,6 +44,8 @@ def test_projection_is_the_nearest_point_of_its_set(project):
         (Box(-1, 2), [2.0, -1.0, 0.0]),
         (NonNegative(), [3.0, 0.0, 0.0]),
         (Simplex(), [1.0, 0.0, 0.0]),
+        (Simplex(5), [4.0, 0.0, 1.0]),
+        (Box([4, -1, -1], np.array([5, 0, -1])), [4.0, -1.0, -1.0]),
         (Ball(1), [0.6, -0.8, 0.0]),
         (Ball(6), [3.0, -4.0, 0.0]),
         (Ball(0), [0.0, 0.0, 0.0]),
@@ -64,6 +68,16 @@ def test_simplex_treats_rows_alone_and_survives_a_large_shift():
     assert Simplex()(torch.tensor(-3.0)).tolist() == 1.0
 
 
+def test_simplex_takes_a_total_for_each_row():
+    result = Simplex([1, 4])(torch.tensor([[1.0, 0.0], [1.0, 0.0]]))
+    assert result.tolist() == [[1, 0], [2.5, 1.5]]
+
+
+def test_a_simplex_stored_without_a_total_sums_to_one():
+    unpickled = Simplex.__new__(Simplex)
+    assert unpickled == restore(("Simplex",), None) == Simplex(1)
+
+
 @pytest.mark.parametrize("constraint", [*SETS, L1(0.1)], ids=repr)
 def test_nan_is_not_hidden(constraint):
     assert constraint(torch.full((7,), math.nan), 1.0).isnan().all()
@@ -76,7 +90,11 @@ def test_nan_is_not_hidden(constraint):
         lambda: Box(math.nan, 1),
         lambda: Box(math.inf, math.inf),
         lambda: Box(torch.tensor([0.0, 2.0]), 1),
-        lambda: Box([0, 1], 2),
+        lambda: Box([0, 1], [2, 3, 4]),
+        lambda: Box("0", 2),
+        lambda: Box([0, None], 2),
+        lambda: Simplex(0),
+        lambda: Simplex([1, math.inf]),
         lambda: Ball(-1),
         lambda: Ball("1"),
         lambda: L1(math.nan),

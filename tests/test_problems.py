@@ -215,3 +215,11 @@ def test_a_frozen_player_gets_no_gradient():
     game.y.requires_grad_(False)
     game.step(torch.optim.SGD(game.parameters(), lr=0.25))
     assert game.point().tolist() == [0.5, 2.0]
+
+
+def test_a_matrix_game_is_float64_only_where_the_device_has_it(monkeypatch):
+    payoffs = ([[1, 0], [0, 2]], torch.eye(2), torch.eye(2, dtype=torch.long))
+    assert {MatrixGame(payoff).point().dtype for payoff in payoffs} == {torch.float64}
+    monkeypatch.setattr("torch_anchor.problems._problem._WITHOUT_FLOAT64", ("cpu",))
+    for game in map(MatrixGame, payoffs):
+        assert {tensor.dtype for tensor in game.state_dict().values()} == {torch.float32}

@@ -8,8 +8,6 @@ from matrix_game import linear_program_value, random_payoff
 from robust_regression import RobustRegression, load_cases, reference_weights
 
 from torch_anchor import L1, Ball, Box, NonNegative, SaddleOperator, Simplex, problems, solve
-from torch_anchor._methods.step_search import Search
-from torch_anchor._solver.stopping import Referee
 
 
 def tensor(*values):
@@ -105,6 +103,7 @@ ENDINGS = {
     "wrong sign": (lambda z: -z, None, "diverged", 500),
     "nan at once": (lambda z: z * math.nan, None, "not_finite", 1),
     "nan on the way": (lambda z: z.sqrt() + 1, None, "not_finite", 500),
+    "jump": (lambda z: z.sign() + 0.5, None, "stalled", 5000),
     "noise": (lambda z: z + 0.1 * torch.randn_like(z), None, "stalled", 5000),
 }
 
@@ -118,16 +117,6 @@ def test_a_hopeless_run_ends_promptly_and_says_why(operator, constraint, status,
     assert (result.status, result.converged) == (status, False)
     assert result.evaluations <= most and result.solution.isfinite().all()
     assert f"{result.evaluations:,} evaluations" in result.message
-
-
-def test_a_long_plateau_is_a_stall_only_if_the_point_stops_travelling():
-    for travels, status in ((True, None), (False, "stalled")):
-        referee = Referee(1e-6, math.inf, size=1.0)
-        for evaluations in range(1, 20_000, 10):
-            referee.evaluations = evaluations
-            reach = 1e-4 * (referee.evaluations if travels else 1)
-            referee.watch(Search(residual=1e-4, reach=reach))
-        assert referee.status == status
 
 
 @pytest.mark.parametrize("budget", [1, 2, 25, 26])
@@ -156,7 +145,9 @@ def test_an_interrupt_leaves_the_best_point_in_the_weights():
 def test_progress_bar_and_monitor(capsys, tmp_path):
     result = solve(problems.DiracGAN(), progress=True, monitor=tmp_path)
     assert f"{result.evaluations} gradients" in capsys.readouterr().err
-    assert b"operator/norm_squared" in next(tmp_path.iterdir()).read_bytes()
+    log = next(tmp_path.iterdir()).read_bytes()
+    for tag in (b"operator/norm_squared/y", b"anchor/distance", b"anchor/restarts", b"step/beta"):
+        assert tag in log
 
 
 @pytest.mark.parametrize(
@@ -164,6 +155,16 @@ def test_progress_bar_and_monitor(capsys, tmp_path):
     [
         (lambda game, _: solve(game, -1), "tolerance"),
         (lambda game, _: solve(game, math.nan), "tolerance"),
+        (lambda game, _: solve(game, relative_tolerance=-1), "relative_tolerance"),
+        (lambda game, _: solve(game, differentiable="yes"), "True or False"),
+        (lambda game, _: solve(game, batch_dim=1), "batch_dim=1"),
+        (lambda game, _: solve([game.x, game.y]), "closure="),
+        (lambda game, _: solve([game.x, game.x], closure=game), "share"),
+        (lambda game, _: solve([game.x[:1], game.y], closure=game), "slice"),
+        (lambda game, _: solve([game.x, game.y], closure=lambda: [game()] * 3), "3 value"),
+        (lambda game, _: solve([game.x, game.y], closure=lambda: game().detach()), "no gradient"),
+        (lambda game, _: solve(game.operator, start=[1, 1], constraints=Box([0] * 3)), "not fit"),
+        (lambda game, _: solve(lambda z: z.sum(), start=[1, 1]), "shaped like"),
         (lambda game, _: solve(game, max_evaluations=0), "max_evaluations"),
         (lambda game, _: solve(game, start=[1.0]), "no use"),
         (lambda game, _: solve(game, constraints=Simplex()), "no use"),

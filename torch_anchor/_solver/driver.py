@@ -36,20 +36,20 @@ class Driver:
         self._begin(watch)
         run, rule, next_due = self._run, self._rule, 0.0
         due: dict[Callable[[], float], float] = {
-            self._try_newton: _WARM_UP,
+            self._try_newton: 0,
             self._try_krylov: _WARM_UP,
             self._check: _WARM_UP,
             self._rescale: _SCALING_AFTER,
         }
         while True:
-            self._advance(rule)
-            if rule.left is not None:
-                self._after_restart(rule.point.z - rule.left)
             if run.evaluations >= next_due:
                 for move in due:
                     if run.evaluations >= due[move]:
                         due[move] = move()
                 next_due = min(due.values())
+            self._advance(rule)
+            if rule.left is not None:
+                self._after_restart(rule.point.z - rule.left)
 
     def steps(self) -> Tensor | float:
         """Step sizes that suit G's slope, as far as the run has measured it."""

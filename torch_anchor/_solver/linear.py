@@ -76,7 +76,7 @@ def gmres(
 
 
 def repels(matrices: Tensor, error: float) -> Tensor:
-    """Whether each Jacobian has an eigenvalue whose real part is negative beyond its ``error``.
+    """Whether each Jacobian has an eigenvalue that would drive FEG away, beyond its ``error``.
 
     Newton's method runs to such a point as gladly as to a solution, though it is a player's maximum
     or saddle. A large matrix that is not monotone counts as one, to save the eigenvalues.
@@ -86,7 +86,10 @@ def repels(matrices: Tensor, error: float) -> Tensor:
     symmetric.diagonal(dim1=-2, dim2=-1).add_(margin[:, None])
     suspect = torch.linalg.cholesky_ex(symmetric).info > 0
     if suspect.any() and matrices.shape[-1] <= _LARGEST_SPECTRUM:
-        lowest = torch.linalg.eigvals(matrices[suspect]).real.amin(-1)
+        spectrum = torch.linalg.eigvals(matrices[suspect])
+        # FEG's range is ρ > −1/(2R), and an eigenvalue λ has ρ = Re(1/λ).
+        slack = spectrum.abs().square() / (2 * spectrum.abs().amax(-1, keepdim=True))
+        lowest = (spectrum.real + slack).amin(-1)
         suspect[suspect.clone()] = lowest < -margin[suspect]
     return suspect
 

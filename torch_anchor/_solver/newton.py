@@ -14,7 +14,7 @@ _MOST_ENTRIES = 2048**2  # of the Jacobians of all games together
 _FEW = 32  # up to this many variables, a Jacobian costs no more than GMRES would
 _CUTS, _CUT = 6, 0.3
 _FARTHEST = 100  # the longest move in a curved game, in lengths of the point
-_STRIDES = (1.0, 1e3, 1e6, 1e9)
+_STRIDES = (1.0, 1e4, 1e8)
 
 
 def small_games(run: Run, point: Point) -> Tensor | None:

@@ -23,6 +23,14 @@ class Oracle(Problem):
             for noise that does not vanish with G.
         generator: The source of all randomness, on the CPU.
         draws: How many estimates have been made.
+
+    Example:
+        >>> class Dropped(Oracle):  # G is lost half of the time, and doubled otherwise
+        ...     def estimate(self, z):
+        ...         return self.game.sample(z) * 2 * torch.randint(2, (), generator=self.generator)
+        >>> oracle = Dropped(Problem([1.0], operator=lambda z: z))
+        >>> sorted({oracle.backward().item() for _ in range(20)})
+        [0.0, 2.0]
     """
 
     condition_number = math.inf
@@ -85,6 +93,11 @@ class CoordinateSampling(Oracle):
     """Keep b = ``batch_size`` of G's N coordinates at random, scaled by N/b. K_G = (N/b)².
 
     Estimate number n, counted from 1, keeps ⌈b·n^``growth``⌉ coordinates, up to all of them.
+
+    Example:
+        >>> oracle = CoordinateSampling(Problem([1.0] * 4, operator=lambda z: z))
+        >>> sorted(oracle.backward().tolist()), oracle.condition_number
+        ([0.0, 0.0, 0.0, 4.0], 16.0)
     """
 
     def __init__(
@@ -115,6 +128,13 @@ class Minibatches(Oracle):
             different terms, up to all of them.
         condition_number: K_G, if the terms have ‖G_i‖² ≤ K_G‖G‖². In general they do not vanish
             at the solution, and it is infinite (or 1, for a full batch).
+
+    Example:
+        >>> data = torch.tensor([1.0, 3.0])
+        >>> game = Problem([0.0], operator=lambda z: z - data.mean())
+        >>> oracle = Minibatches(game, lambda z, indices: z - data[indices].mean(), count=2)
+        >>> sorted({oracle.backward().item() for _ in range(20)})
+        [-3.0, -1.0]
     """
 
     def __init__(
@@ -152,6 +172,11 @@ class AdditiveNoise(Oracle):
 
     Estimate number n, counted from 1, has variance ``sigma``²/n^``decay`` in each coordinate:
     ``decay=0`` is constant noise, and ``decay=4`` is what the paper's theorem asks for.
+
+    Example:
+        >>> oracle = AdditiveNoise(Problem(torch.zeros(10_000), operator=lambda z: z), sigma=0.1)
+        >>> round(oracle.backward().std().item(), 2)
+        0.1
     """
 
     def __init__(self, game: Problem, sigma: float, *, decay: float = 0.0, seed: int = 0) -> None:

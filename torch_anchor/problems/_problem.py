@@ -34,6 +34,11 @@ class Problem(nn.Module):
             (convex-concave) game.
         solution: A solution z*, if known. It is kept as a flat vector.
         constraints: One constraint, or None, for each player.
+
+    Example:
+        >>> game = Problem([1.0], [2.0], objective=lambda x, y: (x - 3) @ y)
+        >>> game.operator(game.point()).tolist()
+        [2.0, 2.0]
     """
 
     solution: Tensor | None

@@ -18,6 +18,12 @@ class MatrixGame(Problem):
     ``payoff[i][j]`` is what the row player x pays the column player y. The groups of
     ``param_groups()`` carry the simplex constraints, and G need not vanish at a solution: measure
     progress by ``gap()``.
+
+    Example:
+        >>> from torch_anchor import solve
+        >>> game = MatrixGame([[3, 0], [0, 1]])
+        >>> solve(game).parts[0].round(decimals=4).tolist()
+        [0.25, 0.75]
     """
 
     payoff: Tensor
@@ -62,7 +68,12 @@ class MatrixGame(Problem):
 
 
 class RockPaperScissors(MatrixGame):
-    """The matrix game whose solution is uniform play, started from rock against paper."""
+    """The matrix game whose solution is uniform play, started from rock against paper.
+
+    Example:
+        >>> RockPaperScissors().gap()  # the row player would gain 2 by switching to scissors
+        2.0
+    """
 
     def __init__(self) -> None:
         super().__init__([[0, 1, -1], [-1, 0, 1], [1, -1, 0]])
@@ -83,6 +94,12 @@ class SimplexGame(Problem):
 
     This G is monotone and no gradient of anything. The weights are u; the answer is
     ``strategies()``.
+
+    Example:
+        >>> from torch_anchor import solve
+        >>> game = SimplexGame(n=6, rank=3)
+        >>> solve(game, 1e-9).converged and game.gap() < 1e-5
+        True
     """
 
     quadratic: Tensor

@@ -14,6 +14,11 @@ class Bilinear(Problem):
 
     A is a random ``size`` × ``size`` matrix whose singular values fall geometrically from 1 to
     1/``condition_number``. ``seed`` fixes it and the Gaussian start.
+
+    Example:
+        >>> game = Bilinear(size=3, condition_number=4)
+        >>> [round(value, 6) for value in torch.linalg.svdvals(game.matrix).tolist()]
+        [1.0, 0.5, 0.25]
     """
 
     matrix: Tensor
@@ -40,6 +45,10 @@ class AlmostBilinear(Problem):
     """f = ε‖x‖²/2 + ⟨x, y⟩ − ε‖y‖²/2, the paper's toy game. R = √(1 + ε²), z* = 0.
 
     Each player has ``size`` variables, which start at 1.
+
+    Example:
+        >>> AlmostBilinear(epsilon=0.5).backward().tolist()
+        [1.5, -0.5]
     """
 
     def __init__(self, epsilon: float = 0.01, size: int = 1) -> None:
@@ -61,6 +70,12 @@ class Comonotone(Problem):
     """f = ρx²/2 + √(1 − ρ²)xy − ρy²/2 from (1, 1): nonconvex-nonconcave for ρ < 0. R = 1, z* = 0.
 
     FEG solves it for ρ > −1/2, when it is given ``rho``.
+
+    Example:
+        >>> game = Comonotone(rho=-0.25)
+        >>> g, z = game.backward(), game.point()
+        >>> round(float(g @ z / (g @ g)), 6)
+        -0.25
     """
 
     def __init__(self, rho: float = -1 / 3) -> None:
@@ -79,6 +94,10 @@ class HuberBilinear(Problem):
     """f = (1 − δ)h(x) + δxy − (1 − δ)h(y) from (1, 0), with h′(u) = clip(u, ±ε). R = 1, z* = 0.
 
     It is steep near the solution and nearly flat elsewhere, so a safe step is a slow one.
+
+    Example:
+        >>> HuberBilinear(delta=0.5, epsilon=0.25).backward().tolist()
+        [0.125, -0.5]
     """
 
     def __init__(self, delta: float = 1e-2, epsilon: float = 5e-5) -> None:
@@ -100,6 +119,11 @@ class OuyangXu(Problem):
 
     Counting from 1, A_ij is ¼ if i + j = n + 1 and −¼ if i + j = n, with n = ``size``; H = 2AᵀA,
     b = ¼·1 and h = e_n/4. The solution is x* = (1, …, n), y* = −½·1.
+
+    Example:
+        >>> game = OuyangXu(size=2)
+        >>> game.solution.tolist(), game.operator(game.solution).norm().item()
+        ([1.0, 2.0, -0.5, -0.5], 0.0)
     """
 
     matrix: Tensor
@@ -129,6 +153,11 @@ class DiracGAN(Problem):
 
     The data is a point at 0, the generator a point at x, and the discriminator has slope y. The
     game is not monotone (``rho`` is None), and R = 1.5 holds only on the disc ‖z‖ ≤ 2.
+
+    Example:
+        >>> from torch_anchor import solve
+        >>> bool(solve(DiracGAN()).solution.norm() < 1e-5)
+        True
     """
 
     def __init__(self) -> None:
