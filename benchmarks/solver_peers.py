@@ -6,15 +6,16 @@ and by its transpose once, and so counts as one evaluation.
 
 import contextlib
 import math
-import multiprocessing
-import time
+import pickle
+import subprocess
+import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize, sparse
+from scipy import optimize
 from solver_baselines import project
 
 from torch_anchor import FEG
@@ -125,28 +126,7 @@ def highs(program: tuple[Any, ...]) -> float:
 
 
 def pdlp(program: tuple[Any, ...], accuracy: float, cap: int) -> tuple[int | None, float]:
-    """OR-Tools' PDLP, and its CPU seconds. Its libraries can clash with SciPy's in one process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_pdlp, program, accuracy, cap).result()
-
-
-def _pdlp(program: tuple[Any, ...], accuracy: float, cap: int) -> tuple[int | None, float]:
-    from ortools.pdlp import solve_log_pb2, solvers_pb2
-    from ortools.pdlp.python import pdlp
-
-    matrix, b, c, equal = program
-    lp = pdlp.QuadraticProgram()
-    lp.objective_vector, lp.constraint_matrix = c, sparse.csc_matrix(matrix)
-    lp.constraint_lower_bounds, lp.constraint_upper_bounds = np.where(equal, b, -np.inf), b
-    lp.variable_lower_bounds, lp.variable_upper_bounds = np.zeros_like(c), np.full_like(c, np.inf)
-    options = solvers_pb2.PrimalDualHybridGradientParams()
-    options.termination_check_frequency = 8
-    criteria = options.termination_criteria
-    criteria.kkt_matrix_pass_limit = cap
-    criteria.simple_optimality_criteria.eps_optimal_absolute = accuracy
-    criteria.simple_optimality_criteria.eps_optimal_relative = accuracy
-    start = time.process_time()
-    log = pdlp.primal_dual_hybrid_gradient(lp, options).solve_log
-    solved = log.termination_reason == solve_log_pb2.TERMINATION_REASON_OPTIMAL
-    passes = math.ceil(log.solution_stats.cumulative_kkt_matrix_passes)
-    return passes if solved else None, time.process_time() - start
+    """The passes of OR-Tools' PDLP, and its CPU seconds."""
+    command = [sys.executable, str(Path(__file__).with_name("solver_pdlp.py"))]
+    question = pickle.dumps((program, accuracy, cap))
+    return pickle.loads(subprocess.check_output(command, input=question))

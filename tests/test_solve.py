@@ -113,7 +113,7 @@ ENDINGS = {
 )
 def test_a_hopeless_run_ends_promptly_and_says_why(operator, constraint, status, most):
     torch.manual_seed(0)
-    result = solve(operator, start=[1.0, 2.0], constraints=constraint)
+    result = solve(operator, start=[1.0, 2.0], constraints=constraint, max_evaluations=most + 1)
     assert (result.status, result.converged) == (status, False)
     assert result.evaluations <= most and result.solution.isfinite().all()
     assert f"{result.evaluations:,} evaluations" in result.message

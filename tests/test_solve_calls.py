@@ -48,6 +48,15 @@ def test_the_error_of_a_broken_function_is_its_own():
         solve(lambda z: torch.eye(3).double() @ z, start=[0, 0])
 
 
+def test_a_function_may_raise_where_only_a_probe_goes():
+    def operator(z):
+        if abs(z.item()) > 50:
+            raise OverflowError
+        return z - 3
+
+    assert solve(operator, start=[0.0]).solution.item() == pytest.approx(3)
+
+
 def test_a_function_may_write_to_its_argument_and_reuse_its_result():
     buffer = torch.zeros(2).double()
     result = solve(lambda z: buffer.copy_(z.sub_(2).pow_(3).add_(1)), start=[0, 5])
@@ -109,7 +118,9 @@ def test_two_modules_with_a_constraint_for_each_tensor(form, given):
         "dict": {first.weight: Box(0, 1), first.bias: NonNegative()},
     }[given]
     game = {"two arguments": (first, second), "list": ([first, second],)}.get(form)
-    result = solve(*game or [SaddleOperator(first, second)], closure=objective, constraints=constraints)
+    result = solve(
+        *game or [SaddleOperator(first, second)], closure=objective, constraints=constraints
+    )
     assert result.solution.tolist() == pytest.approx([1, 1, 0, 0.5, 0.5], abs=1e-5)
     assert [part.shape for part in result.parts] == [(1, 2), (1,), (1, 2)]
 
@@ -174,7 +185,11 @@ def test_frozen_unused_complex_and_mixed_tensors():
         return ((wide - frozen) ** 2 + (wave - 3 - 4j).abs() ** 2 - (narrow - 2) ** 2).sum()
 
     game = SaddleOperator([wide, frozen, wave], [narrow, unused])
-    assert solve(game, closure=objective, constraints={wave: Ball(), frozen: Box(0, 6)}).converged
+    assert solve(
+        game,
+        closure=objective,
+        constraints={wave: Ball(), frozen: Box(0, 6), unused: NonNegative()},
+    ).converged
     values = [tensor.item() for tensor in (wide, frozen, wave, narrow, unused)]
     assert values == pytest.approx([6, 6, 0.6 + 0.8j, 2, 4], abs=1e-4)
 

@@ -17,15 +17,19 @@ def data(*shapes):
 CONSTRAINTS = [None, NonNegative(), Box(-0.3, 0.4), Simplex(2), Ball(0.5), Ball(9), L1(0.4)]
 
 
-@pytest.mark.parametrize("constraint", [*CONSTRAINTS, lambda z, step: z.clamp(max=0.1) / (1 + step)], ids=lambda c: type(c).__name__)
+@pytest.mark.parametrize(
+    "constraint",
+    [*CONSTRAINTS, lambda z, step: (z / (1 + step)).clamp(max=0.1)],
+    ids=lambda c: type(c).__name__,
+)
 def test_a_function(constraint):
-    def layer(matrix, target):
+    def layer(coupling, target):
         def operator(z):
-            return (matrix - matrix.T) @ z + z + z**3 - target
+            return torch.linalg.cross(coupling, z) + z + z**3 - target
 
-        return solve(operator, start=[0] * 4, constraints=constraint, differentiable=True).solution
+        return solve(operator, start=[0] * 3, constraints=constraint, differentiable=True).solution
 
-    assert gradcheck(layer, data((4, 4), 4))
+    assert gradcheck(layer, data(3, 3))
 
 
 @pytest.mark.parametrize("form", ["list", "SaddleOperator", "Problem"])
@@ -40,7 +44,9 @@ def test_two_players(form):
             game = problems.Problem(x, y, objective=objective, constraints=pair)
             return solve(game, differentiable=True).parts
         game = [x, y] if form == "list" else SaddleOperator(x, y)
-        return solve(game, closure=lambda: objective(x, y), constraints=pair, differentiable=True).parts
+        return solve(
+            game, closure=lambda: objective(x, y), constraints=pair, differentiable=True
+        ).parts
 
     assert gradcheck(layer, data((2, 3)))
 

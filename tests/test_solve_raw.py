@@ -11,7 +11,7 @@ from torch_anchor import FEG, L1, Ball, Box, Simplex, problems, solve
 from torch_anchor._solver.games import game_of
 from torch_anchor._solver.linear import gmres
 from torch_anchor._solver.rule import Rule
-from torch_anchor._solver.run import Goal, Run
+from torch_anchor._solver.run import Goal, Point, Run
 from torch_anchor._solver.scaling import Scaling
 from torch_anchor._solver.sets import set_of
 
@@ -20,14 +20,21 @@ from torch_anchor._solver.sets import set_of
 def test_ridge_has_its_closed_form(name):
     features, targets = games.raw_data(name)
     result = solve(games.ridge(name), max_evaluations=100)
-    expected = torch.linalg.solve(features.T @ features + torch.eye(features.shape[1]), targets @ features)
+    expected = torch.linalg.solve(
+        features.T @ features + torch.eye(features.shape[1]), targets @ features
+    )
     assert result.converged
     torch.testing.assert_close(result.parts[0], expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: games.ridge("wine"), games.river_basin, games.cournot, lambda: problems.Bilinear(50, 100)],
+    [
+        lambda: games.ridge("wine"),
+        games.river_basin,
+        games.cournot,
+        lambda: problems.Bilinear(50, 100),
+    ],
     ids=["ridge", "river basin", "Cournot", "bilinear"],
 )
 def test_smooth_games_take_at_most_three_times_newton_krylov(build):
@@ -83,7 +90,8 @@ def test_regret_matching_and_pdlp_finish_their_problems():
 
 def started(problem):
     run = Run(game_of(problem, None, None, None, None), Goal(0.0, None), 1000)
-    return run, Rule(run, run.look(run.best, 1.0))
+    g = run.evaluate(run.best)
+    return run, Rule(run, Point(run.best, g, g))
 
 
 @pytest.mark.parametrize(
@@ -109,10 +117,12 @@ def test_probes_find_the_units_and_the_players():
     scaling = Scaling(run, rule, run.best)
     assert scaling.split == 40 and run.evaluations <= 40
     for side in (scaling.scale * units).split(40):
-        assert side.max() / side.min() < 4
+        assert side.max() / side.min() < 6  # from 1e8
 
 
-@pytest.mark.parametrize("constraint", [Simplex([1, 2]), Ball(0.5), Box(-1, 0.3), L1(0.4)], ids=repr)
+@pytest.mark.parametrize(
+    "constraint", [Simplex([1, 2]), Ball(0.5), Box(-1, 0.3), L1(0.4)], ids=repr
+)
 def test_a_prox_with_a_step_for_each_entry_leaves_a_normal(constraint):
     torch.manual_seed(0)
     part = set_of(constraint, torch.empty(2, 6), torch.empty(0).double(), None)

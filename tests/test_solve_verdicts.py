@@ -38,7 +38,9 @@ def program(seed, decades, flaw=None, dtype=torch.float64):
         w = some(n, 0.5)
         a, c = np.column_stack([a, -a @ w]), np.append(c, -c @ w - amount)
     left, right, n = units(random, len(b), decades), units(random, len(c), decades), len(c)
-    a, b, c = (torch.tensor(v, dtype=dtype) for v in (left[:, None] * a * right, left * b, right * c))
+    a, b, c = (
+        torch.tensor(v, dtype=dtype) for v in (left[:, None] * a * right, left * b, right * c)
+    )
     arguments = {
         "game": lambda z: torch.cat([c + z[n:] @ a, b - a @ z[:n]]),
         "start": torch.zeros(n + len(b), dtype=dtype),
@@ -173,7 +175,11 @@ def test_constraints_stay_exact_in_any_units(first, second, large, request):
             torch.testing.assert_close(constraint(part, 0.0), part, rtol=0, atol=1e-13)
         return a @ y + c, right**2 * y + b - x @ a
 
-    result = solve(operator, start=(0 * c, 0 * b), constraints=[first, second], max_evaluations=3000)
+    result = solve(
+        operator, start=(0 * c, 0 * b), constraints=[first, second], max_evaluations=3000
+    )
     assert result.converged
-    for part, g, constraint in zip(result.parts, operator(*result.parts), (first, second), strict=True):
+    for part, g, constraint in zip(
+        result.parts, operator(*result.parts), (first, second), strict=True
+    ):
         assert (part - constraint(part - g, 1.0)).norm() <= result.residual + 1e-9

@@ -42,14 +42,15 @@ class Driver:
             self._rescale: _SCALING_AFTER,
         }
         while True:
-            if run.evaluations >= next_due:
+            if rule.left is not None or run.evaluations >= next_due:
+                run.exploring = True
+                if rule.left is not None:
+                    self._after_restart(rule.point.z - rule.left)
                 for move in due:
                     if run.evaluations >= due[move]:
                         due[move] = move()
-                next_due = min(due.values())
+                next_due, run.exploring = min(due.values()), False
             self._advance(rule)
-            if rule.left is not None:
-                self._after_restart(rule.point.z - rule.left)
 
     def steps(self) -> Tensor | float:
         """Step sizes that suit G's slope, as far as the run has measured it."""
@@ -92,7 +93,7 @@ class Driver:
     def _after_restart(self, travel: Tensor) -> None:
         rule = self._rule
         if self._scaling and self._scaling.split:
-            self._scaling.balance(travel)
+            self._scaling.balance(rule, travel)
             rule.resume(rule.point, self._scaling.metric())
         run = self._run
         if run.evaluations > max(2 * run.halved_at, self._next_ray):
@@ -175,8 +176,9 @@ class Driver:
             return 3 * run.evaluations
         self._scaling = Scaling(run, rule, self._verdicts.origin)
         self._scaled_at = run.evaluations
-        self._verdicts.adopt(self._scaling.scale, rule.point)
-        rule.start_over(rule.point, self._scaling.metric())
+        metric = self._scaling.metric()
+        self._verdicts.adopt(metric.sqrt(), rule.point)
+        rule.start_over(rule.point, metric)
         return max(_SECOND_LOOK, 3 * run.evaluations)
 
     def _try_plain_rule(self) -> bool:

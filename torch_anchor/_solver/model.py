@@ -86,18 +86,26 @@ class Model:
         rows = movable * self._lean[:, : self._width]
         return repels(self.jacobian * movable[:, None] * rows[..., None], error)
 
+    def foresaw(self, z: Tensor, g: Tensor, move: Tensor, change: Tensor, error: float) -> Tensor:
+        """Whether each game's G changed as the model says, up to a relative ``error``."""
+        terms = g.abs() + (self.jacobian.abs() @ (z.abs() + move.abs())[..., None])[..., 0]
+        miss = self._miss(move, change)[..., 0]
+        return (miss * self.scale).norm(dim=1) <= error * (terms * self.scale).norm(dim=1)
+
     def learn(self, move: Tensor, change: Tensor) -> None:
         """Broyden's update, by which the model agrees with a move that has been made."""
         dual = move / self.scale**2
-        miss = self._in_plane(change[:, None]).mT - self.jacobian @ move[..., None]
-        update = miss * (dual / (dual * move).sum(-1, keepdim=True))[:, None]
+        update = self._miss(move, change) * (dual / (dual * move).sum(-1, keepdim=True))[:, None]
         self.jacobian = self.jacobian + update.nan_to_num_(0, 0, 0)
 
     def solution(self, z: Tensor, g: Tensor, damping: float) -> Tensor:
         """The solution of g + J·(x − z), with a pull to z of ``damping`` in the model's units."""
         layout, width, units = self._layout, self._width, self._units
         origin = torch.cat([z, torch.zeros_like(layout.totals)], 1)
+        # The barrier would draw an entry that has no part in the game away from its bounds.
+        matters = (g != 0) | self.jacobian.any(1) | self.jacobian.any(2) | layout.members.any(0)
         loose = layout.low < layout.high
+        loose[:, :width] &= matters
         low = torch.where(loose, (layout.low - origin) / units, -math.inf)
         high = torch.where(loose, (layout.high - origin) / units, math.inf)
         live, curved = units * loose, layout.squared[:, None]
@@ -142,6 +150,9 @@ class Model:
         return x + x * (
             stretch.where(resting & layout.squared, 0).nan_to_num(0, 0) @ layout.members
         )
+
+    def _miss(self, move: Tensor, change: Tensor) -> Tensor:
+        return self._in_plane(change[:, None]).mT - self.jacobian @ move[..., None]
 
     def _in_plane(self, rows: Tensor) -> Tensor:
         if not len(self._lines):

@@ -58,7 +58,7 @@ class Newton:
         self.price = 0 if width <= _FEW else 2 * width + int(1e-6 * count * width**3)
         self._layout = Layout(run.space, games, z)
         self._scale = self._steps = torch.ones_like(z)
-        self._measured = False
+        self._measured = self._curved = False
 
     def attempt(self, point: Point) -> Point:
         """Measure Jacobians for as long as each pays for itself. Return the last point kept."""
@@ -69,11 +69,11 @@ class Newton:
                 return point
 
     def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
-        """The point reached, and the share of each game's residual that is left."""
+        """The point reached, and the share of each game's residual that a new Jacobian may cut."""
         layout, epsilon = self._layout, self._run.space.epsilon
         typical = _typical(point.z, self._scale if self._measured else None)
-        self._measured = True
-        stride = self._straight_stride(point, typical)
+        stride = 0.0 if self._curved else self._straight_stride(point, typical)
+        self._measured, self._curved = True, not stride
         jacobian = self._jacobian(point, typical, stride or epsilon ** (1 / 3))
         usable = jacobian.isfinite().flatten(1).all(1)
         jacobian = jacobian.nan_to_num_(0, 0, 0)
@@ -83,33 +83,39 @@ class Newton:
         self._steps = layout.scatter(model.steps, point.z)
         self._verdicts.adopt(self._scale, point, model.leans)
         going = usable & ~model.repels(epsilon**0.25)
+        room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
         first = merit = self._merit(point)
         while going.any():
             z, g = layout.gather(point.z), layout.gather(point.g)
-            goal = model.solution(z, g, epsilon ** (0.75 if stride else 0.5))
+            goal = model.solution(z, g, epsilon ** (0.5 if self._curved else 0.75))
             going &= goal.isfinite().all(1)
-            goal, share = goal.where(going[:, None], z), going.double()
-            if not stride:
-                room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
+            goal, share, before = goal.where(going[:, None], z), going.double(), merit
+            if self._curved:
                 share = share.fmin(room / ((goal - z) / model.scale).norm(dim=1))
-            before = merit
-            point, merit = self._search(point, merit, goal, share[:, None], 1 if stride else _CUTS)
+            point, merit = self._search(model, point, merit, goal, share[:, None])
+            if stride and self._curved:  # G is not affine after all: measure it again, closely
+                return point, torch.zeros_like(first)
             going &= merit < 0.7 * before
-            if not stride:
+            if self._curved:
                 model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
             elif not going.any():  # only the damping has held a game without a solution back
                 self._verdicts.check_ray(point, layout.scatter(goal - z, point.z))
-        # A straight game's next Jacobian would be the same.
-        return point, torch.ones_like(first) if stride else (merit / first).nan_to_num(1)
+        return point, (merit / first).nan_to_num(1) if self._curved else torch.ones_like(first)
 
     def _search(
-        self, point: Point, merit: Tensor, goal: Tensor, share: Tensor, tries: int
+        self, model: Model, point: Point, merit: Tensor, goal: Tensor, share: Tensor
     ) -> tuple[Point, Tensor]:
         """Move each game its share of the way to its goal, or less, if that lowers its merit."""
-        layout, z = self._layout, self._layout.gather(point.z)
-        for _ in range(tries):
-            trial = self._run.visit(layout.scatter(z.lerp(goal, share), point.z), self._steps)
-            self._verdicts.check_distance(trial)
+        run, layout = self._run, self._layout
+        z, g = layout.gather(point.z), layout.gather(point.g)
+        for _ in range(_CUTS if self._curved else 1):
+            trial = run.look(layout.scatter(z.lerp(goal, share), point.z), self._steps)
+            if not self._curved:
+                move, change = layout.gather(trial.z) - z, layout.gather(trial.g) - g
+                if not model.foresaw(z, g, move, change, run.space.epsilon**0.5).all():
+                    self._curved = True
+                    break
+            self._verdicts.check_distance(run.offer(trial))
             merits = self._merit(trial)
             better = (merits < merit) & (share[:, 0] > 0)
             kept = layout.scatter(better[:, None].expand_as(z), point.z) > 0
@@ -118,7 +124,7 @@ class Newton:
             if not share.any():
                 break
         if len(z) > 1 and not trial.z.equal(point.z):  # no evaluation has seen this mixture
-            point = self._run.visit(point.z, self._steps)
+            point = run.visit(point.z, self._steps)
         return point, merit
 
     def _merit(self, point: Point) -> Tensor:

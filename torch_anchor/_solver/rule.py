@@ -1,6 +1,6 @@
 """The rule that everything else falls back on: FEG with its step search, on one vector.
 
-Without a metric it visits the points of ``FEG(params, restart="adaptive")``.
+Without a metric, and from the same F, it visits the points of ``FEG(params, restart="adaptive")``.
 """
 
 import math

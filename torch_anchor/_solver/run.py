@@ -10,6 +10,7 @@ from torch import Tensor
 from .games import Game
 
 _PROGRESS = 0.99  # a residual enters the history below this share of the last one that did
+_UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
 _DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12
 
 
@@ -44,10 +45,13 @@ class Run:
         size, slope: How large and how steep G is near the start, or zero before `calibrate`.
         tolerance: The residual that ends the run.
         halved_at: The evaluation at which the best residual last halved.
+        exploring: Whether a move is probing, perhaps far away. An error such as that of
+            ``math.exp`` then counts as a value that is not finite.
     """
 
     def __init__(self, game: Game, goal: Goal, budget: float) -> None:
         self._game, self.space, self.goal, self.budget = game, game.space, goal, budget
+        self.exploring = False
         self.after_evaluation: Callable[[], None] | None = None
         self.evaluations = self.halved_at = 0
         self.best, self.residual = game.begin(), math.inf
@@ -62,7 +66,10 @@ class Run:
         if self.evaluations + 1 > self.budget:
             advice = "Raise max_evaluations, or solve again from this point."
             self.finish("max_evaluations", "The budget ran out", advice)
-        value = self._game.evaluate(z)
+        try:
+            value = self._game.evaluate(z)
+        except _UNDEFINED if self.exploring else ():
+            value = torch.full_like(z, math.nan)
         self.evaluations += 1 if self.evaluations else 1 + self._game.extra_calls
         if self.after_evaluation:
             self.after_evaluation()
@@ -129,7 +136,10 @@ class Run:
         if self.space.batch is not None and tolerances.min() > 0:
             self._emphasis = self.tolerance / tolerances
         self._score = self._level = math.inf  # the scores have changed their meaning
-        self.offer(start)
+        # With a user's own prox, the start's residual is only an estimate.
+        known = [trial] if self.space.opaque else [start, trial]
+        for point in sorted(known, key=lambda point: self.measure(point.f)[0]):
+            self.offer(point)
 
     def finish(self, status: str, what: str, advice: str = "") -> NoReturn:
         """End the run."""

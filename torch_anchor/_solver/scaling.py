@@ -12,7 +12,8 @@ from .run import Point, Run, length
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains
 _STALE = 4.0  # the spread of the logarithms of the rows' squares that calls for new units
-_MOST_TILT = 16.0
+_MOST_TILT = 16.0  # from the first balance, as a logarithm
+_SHORT_STEP, _MOST_CURVATURE = 0.2, 2.0
 
 
 class Scaling:
@@ -44,7 +45,8 @@ class Scaling:
         behind = self._lengths(point.z - origin)
         first, second = map(max, behind, self._lengths(point.g * self.scale**2)[::-1])
         self._tilt = math.log(first) - math.log(second) if first and second else 0.0
-        self.scale, self._tilt = self.metric().sqrt(), 0.0
+        self._restrain(point)
+        self._first_tilt = self._tilt
 
     def metric(self) -> Tensor:
         """The share of the step that each entry takes."""
@@ -53,20 +55,45 @@ class Scaling:
         metric[self.split :] *= math.exp(-self._tilt)
         return self._run.space.tie(metric)
 
-    def balance(self, travel: Tensor) -> None:
+    def balance(self, rule: Rule, travel: Tensor) -> None:
         """Lengthen the steps of the player that has travelled farther, as PDLP does."""
         first, second = self._lengths(travel)
         if first and second:
             self._tilt = (self._tilt + math.log(first) - math.log(second)) / 2
         elif first or second:
             self._tilt += 1 if first else -1
-        self._tilt = min(max(self._tilt, -_MOST_TILT), _MOST_TILT)
+        low, high = self._first_tilt - _MOST_TILT, self._first_tilt + _MOST_TILT
+        self._tilt = min(max(self._tilt, low), high)
+        if rule.search.step < _SHORT_STEP:
+            self._restrain(rule.point)
 
     def fits(self, point: Point) -> bool:
         """Whether the rows still have norms near one here. They change if G is curved."""
         squares = self._probe(point, _ROUNDS[-1], None)
         logs = squares[squares > 0].log()
         return not logs.square().mean() > _STALE**2
+
+    def _restrain(self, point: Point) -> None:
+        """A player whose own loss is curved gains nothing by longer steps, and slows the other."""
+        if not self._tilt:
+            return
+        side = slice(self.split) if self._tilt > 0 else slice(self.split, None)
+        moved = point.z.clone()
+        moved[side] = self._shaken(point, self._stride(point))[side]
+        moved = self._run.space.retract(moved)
+        change = ((self._run.evaluate(moved) - point.g) * self.scale)[side]
+        own = length(change) / (length((moved - point.z) / self.scale) or math.inf)
+        if 0 < own < math.inf:
+            most = max(0.0, math.log(_MOST_CURVATURE / own))
+            self._tilt = min(max(self._tilt, -most), most)
+
+    def _stride(self, point: Point) -> float:
+        size = max(length(point.z / self.scale), self._step * length(point.g * self.scale))
+        return self._run.space.epsilon**0.25 * (size / math.sqrt(len(point.z)) or 1.0)
+
+    def _shaken(self, point: Point, stride: float) -> Tensor:
+        space = self._run.space
+        return space.retract(point.z.addcmul(self.scale, space.noise(), value=stride))
 
     def _lengths(self, move: Tensor) -> tuple[float, float]:
         """Of each player's part of a move, or zeros."""
@@ -77,13 +104,11 @@ class Scaling:
 
     def _probe(self, point: Point, probes: int, asymmetry: Tensor | None) -> Tensor:
         """The mean square of each row's response. Differences of feasible points have no bias."""
-        run, space, (z, g, _), scale = self._run, self._run.space, point, self.scale
-        size = max(length(z / scale), self._step * length(g * scale)) / math.sqrt(len(z))
-        stride = space.epsilon**0.25 * (size or 1.0)
+        run, (z, g, _), scale, stride = self._run, point, self.scale, self._stride(point)
         squares, spread, last = torch.zeros_like(z), 0.0, None
         before = z, g
         for _ in range(probes):
-            moved = space.retract(z.addcmul(scale, space.noise(), value=stride))
+            moved = self._shaken(point, stride)
             value = run.evaluate(moved)
             move = (moved - before[0]).div_(scale).div_(stride)
             change = (value - before[1]).mul_(scale).div_(stride)

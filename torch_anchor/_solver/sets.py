@@ -207,7 +207,7 @@ class Opaque(Free):
         return self._function(z, 0.0)
 
     def tie(self, scale: Tensor) -> Tensor:
-        return scale.log().mean().exp().expand_as(scale)
+        return scale.log().mean().exp().repeat(len(scale))
 
 
 def set_of(

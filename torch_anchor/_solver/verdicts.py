@@ -13,7 +13,7 @@ _GROWTH = 1e8
 _BEYOND = 1e4  # how much farther the probe that confirms a runaway goes
 _SUSPICIOUS = 3
 _PATIENCE = 2000
-_ROUNDING_PROBES = 3
+_ROUNDING_PROBES, _LENGTHENINGS = 3, 8
 
 
 class Verdicts:
@@ -78,15 +78,7 @@ class Verdicts:
         radius = progress / (self._extent() * length(point.f * scale) or math.inf)
         if not self._far < radius < math.inf or _against(self._start, point):
             return radius
-        # A bound, or a turn in G, may lie farther still, and rounding may have made the sign.
-        huge = torch.finfo(way.dtype).max ** 0.4
-        endless = (run.space.retract(origin + huge * (way / length(way))) - origin) / huge
-        if length(endless / scale) < length(way / scale) / length(way) / 2:
-            return 0.0
-        if progress < 3 * length(self._error_of(point) * way):
-            return 0.0
-        beyond = run.look(origin + _BEYOND * way, scale**2)
-        if torch.dot(beyond.f, (beyond.z - origin) / length(way)) < 0:
+        if progress > 3 * length(self._error_of(point) * way) and self._leads_on(point, scale):
             run.finish(
                 "no_solution",
                 "The game seems to have no solution",
@@ -129,7 +121,9 @@ class Verdicts:
         if waited <= max(_PATIENCE, 3 * run.halved_at):
             return
         point = rule.point if self._is_near(rule.point) else run.look(run.best, rule.steps)
-        if self._is_near(point) and run.residual <= 10 * length(self._error_of(point)):
+        if self._is_near(point) and (
+            run.residual <= 10 * length(self._error_of(point)) or self._jumps(point, rule.steps)
+        ):
             run.finish(
                 "stalled",
                 "The residual stopped falling",
@@ -145,6 +139,19 @@ class Verdicts:
                 "The game is not monotone. Check the signs of G, or start elsewhere.",
             )
 
+    def _leads_on(self, point: Point, scale: Tensor) -> bool:
+        """Whether no bound, and no turn in G, lies farther out on the way to this point."""
+        run, origin = self._run, self.origin
+        distance = length(point.z - origin)
+        way, huge = (point.z - origin) / distance, torch.finfo(origin.dtype).max ** 0.4
+        endless = run.space.retract(origin + huge * way)
+        if length((endless - origin) / huge / scale) < length(way / scale) / 2:
+            return False
+        beyond = run.look(origin + _BEYOND * distance * way, scale**2)
+        if beyond.g.equal(point.g) and huge > _BEYOND * distance:  # flat, so no digits are at risk
+            beyond = run.look(endless, scale**2)
+        return bool(torch.dot(beyond.f, (beyond.z - origin) / distance) < 0)
+
     def _is_near(self, point: Point) -> bool:
         """Far out, the rounding error can hide a residual that would never vanish."""
         if self.scale is None:
@@ -156,6 +163,26 @@ class Verdicts:
         assert self.scale is not None
         z, g, _ = self._start
         return max(length(z / self.scale), length(g * self.scale))
+
+    def _jumps(self, point: Point, steps: Tensor | float) -> bool:
+        """Whether G changes by half the residual between neighbours, on the way ahead."""
+        run, space, stride = self._run, self._run.space, steps * point.f
+        near, at_near, enough = point.z, point.g, run.residual / 2
+        for _ in range(_LENGTHENINGS):
+            far, stride = space.retract(near - stride), 10 * stride
+            at_far = run.evaluate(far)
+            if length(at_far - at_near) > enough:
+                break
+        for _ in range(round(-math.log2(space.epsilon))):
+            if not enough < length(at_far - at_near) < math.inf:
+                return False
+            middle = space.retract(near.lerp(far, 0.5))
+            value = run.evaluate(middle)
+            if length(value - at_near) > length(at_far - value):
+                far, at_far = middle, value
+            else:
+                near, at_near = middle, value
+        return True
 
     def _error_of(self, point: Point) -> Tensor:
         """How much each entry of G changes with the last digits of z."""
