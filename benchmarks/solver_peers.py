@@ -35,7 +35,7 @@ class Done(Exception):
 
 
 def feg_alone(game: Problem, tolerance: float, cap: int) -> int | None:
-    """``FEG(params, restart="adaptive")``: the rule that solve falls back on, with no other move."""
+    """``FEG(params, restart="adaptive")``: the rule that solve falls back on, by itself."""
     optimizer = FEG(game.param_groups(), restart="adaptive")
     for count in range(1, cap + 1):
         judged = optimizer.phase == 0 and count > 1

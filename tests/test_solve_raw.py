@@ -98,7 +98,7 @@ def started(problem):
     "build", [problems.HuberBilinear, problems.Comonotone, lambda: games.matrix_game(8)(0)]
 )
 def test_the_rule_visits_the_points_of_the_optimizer(build):
-    (run, rule), game = started(build()), build()
+    (_, rule), game = started(build()), build()
     optimizer = FEG(game.param_groups(), restart="adaptive")
     for _ in range(25):
         trial = rule.advance()

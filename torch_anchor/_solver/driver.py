@@ -13,6 +13,7 @@ from .verdicts import Verdicts
 
 _WARM_UP = 6  # evaluations in which the rule finds its step
 _SCALING_AFTER, _SECOND_LOOK = 80, 1000
+_SCALING_A_TINY_GAME = 250  # Newton has its own units, and the probes would cost the most
 _BRISK = 1e-3  # a rule that gains this much while the run doubles is left as it is
 _BLOWN = 1e2
 
@@ -54,10 +55,8 @@ class Driver:
 
     def steps(self) -> Tensor | float:
         """Step sizes that suit G's slope, as far as the run has measured it."""
-        if self._newton or self._scaling:
-            scale = self._verdicts.scale
-            if scale is not None:
-                return scale**2
+        if (self._newton or self._scaling) and self._verdicts.scale is not None:
+            return self._verdicts.scale**2
         return 1 / self._run.slope if 0 < self._run.slope < math.inf else 1.0
 
     def _begin(self, watch: Callable[[Rule], None] | None) -> None:
@@ -165,6 +164,8 @@ class Driver:
     def _rescale(self) -> float:
         """Measure the units. When the run has long been stuck, doubt them."""
         run, rule = self._run, self._rule
+        if self._newton and not self._newton.price and run.evaluations < _SCALING_A_TINY_GAME:
+            return _SCALING_A_TINY_GAME
         level, self._level = self._level, run.residual
         if self._scaled_at and not self._scaling:
             return math.inf

@@ -81,6 +81,7 @@ def repels(matrices: Tensor, error: float) -> Tensor:
     Newton's method runs to such a point as gladly as to a solution, though it is a player's maximum
     or saddle. A large matrix that is not monotone counts as one, to save the eigenvalues.
     """
+    matrices = matrices.nan_to_num(0, 0, 0)
     margin = error * matrices.abs().sum(-1).amax(-1) + torch.finfo(matrices.dtype).tiny
     symmetric = (matrices + matrices.mT) / 2
     symmetric.diagonal(dim1=-2, dim2=-1).add_(margin[:, None])

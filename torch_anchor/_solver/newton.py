@@ -54,9 +54,9 @@ class Newton:
 
     def __init__(self, run: Run, verdicts: Verdicts, games: Tensor, z: Tensor) -> None:
         self._run, self._verdicts = run, verdicts
-        count, width = games.shape
-        self.price = 0 if width <= _FEW else 2 * width + int(1e-6 * count * width**3)
         self._layout = Layout(run.space, games, z)
+        (count, width), with_multipliers = games.shape, self._layout.low.shape[1]
+        self.price = 0 if width <= _FEW else 2 * width + int(1e-6 * count * with_multipliers**3)
         self._scale = self._steps = torch.ones_like(z)
         self._measured = self._curved = False
 

@@ -61,6 +61,11 @@ class Run:
         self._emphasis: Tensor | None = None  # for each game, the tolerance over its own
         self._score = self._level = math.inf
 
+    @property
+    def is_fine(self) -> bool:
+        """Whether the residual is small enough that rounding could be all that is left of it."""
+        return self.residual <= self.space.epsilon**0.5 * self.size
+
     def evaluate(self, z: Tensor) -> Tensor:
         """G at a feasible point."""
         if self.evaluations + 1 > self.budget:
@@ -68,7 +73,9 @@ class Run:
             self.finish("max_evaluations", "The budget ran out", advice)
         try:
             value = self._game.evaluate(z)
-        except _UNDEFINED if self.exploring else ():
+        except _UNDEFINED:
+            if not self.exploring:
+                raise
             value = torch.full_like(z, math.nan)
         self.evaluations += 1 if self.evaluations else 1 + self._game.extra_calls
         if self.after_evaluation:

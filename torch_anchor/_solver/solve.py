@@ -139,7 +139,7 @@ def solve(
 
     parts = subject.values()
     if differentiable and torch.is_grad_enabled() and math.isfinite(run.residual):
-        trouble = "" if status in ("converged", "stalled") else message
+        trouble = "" if status == "converged" or run.is_fine else message
         z = implicit.attach(subject, driver.steps(), driver.games, trouble)
         attached = dict(zip(subject.moving, subject.space.split(z), strict=True))
         parts = [attached.get(t, part) for t, part in zip(subject.tensors, parts, strict=True)]

@@ -102,9 +102,9 @@ class Verdicts:
 
     def check_floor(self, rule: Rule) -> None:
         """The residual is down to G's rounding error or noise, or a crooked game goes nowhere."""
-        run, epsilon = self._run, self._run.space.epsilon
+        run = self._run
         waited = run.evaluations - run.halved_at
-        if run.residual <= epsilon**0.5 * run.size:
+        if run.is_fine:
             best = run.visit(run.best, rule.steps)
             error = self._error_of(best)
             excess = (best.f.abs() - 2 * error).clamp_(min=0)
