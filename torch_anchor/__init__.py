@@ -15,6 +15,7 @@ from ._saddle.batchnorm import frozen_statistics
 from ._saddle.operator import SaddleOperator
 from ._solver.solve import SolveResult, solve
 from ._theory.certificates import Certificate
+from ._theory.worst_case import WorstCase, worst_case, worst_cases
 from .constraints import L1, Ball, Box, NonNegative, Simplex
 
 __all__ = [
@@ -38,8 +39,11 @@ __all__ = [
     "TheoryWarning",
     "Vector",
     "Vectors",
+    "WorstCase",
     "constraints",
     "frozen_statistics",
     "problems",
     "solve",
+    "worst_case",
+    "worst_cases",
 ]
