@@ -60,6 +60,11 @@ class GameClass:
             kinds.append(f"{self.rho:g}-comonotone" if self.rho else "monotone")
         return ", ".join(kinds)
 
+    @property
+    def has_one_member(self) -> bool:
+        """Whether the conditions leave G(z) = μ(z − z*) alone."""
+        return self.strong_monotonicity == self._steepest
+
     def conditions(self, dz: Array, dg: Array) -> list[tuple[Array, Array]]:
         """Each condition on Δz and ΔG as a pair with ⟨left, right⟩ ≥ 0. Lipschitz's is first."""
         pairs = [(self.lipschitz * dz - dg, self.lipschitz * dz + dg)]

@@ -44,7 +44,7 @@ def linear_trace(method: Method, lipschitz: float) -> Trace:
         if not _follows(method, traced, basis):
             raise _not_linear(name, reason)
     # Only a method that keeps all of z^0 in each point lets us put z* at the origin.
-    if np.abs(traced.points[1:, 0] - 1).max() > _TOLERANCE:
+    if np.abs(traced.points[[*traced.visits, traced.answer], 0] - 1).max() > _TOLERANCE:
         raise ValueError(
             f"{name} pulls the weights toward the origin, as weight decay does. It then leaves a "
             "solution that lies elsewhere, and has no worst case in terms of ‖z^0 − z*‖. Set "

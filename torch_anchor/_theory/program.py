@@ -22,43 +22,42 @@ from .game_class import GameClass
 from .tracing import Array, Trace
 
 _NEAR = 6  # the Lipschitz conditions that bind are mostly between points this close in the run
-_MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
-_VIOLATED = 1e-6
+_FIRST_MARGIN, _LARGEST_MARGIN = 3e-7, 1e-2
+_CLOSE = 3e-5
+_NEARLY_VIOLATED = 1e-3
 _SMALLEST_SCALE = 1e-15
 
 
 def upper_bound(traced: Trace, games: GameClass, measure: str, attained: float) -> float:
     """A checked bound on the measure for ‖z^0‖ ≤ 1, of which some game reaches ``attained``."""
-    first, second = np.triu_indices(len(traced.points), 1)
+    if games.has_one_member:
+        return attained
+    scales = np.maximum(games.novelty(traced), _SMALLEST_SCALE * games.lipschitz)
+    points, gradients = _rescaled(traced, games.strong_monotonicity, scales)
+    target = (gradients if measure == "norm_squared" else points)[traced.answer]
+    if not target.any():
+        return 0.0
+    unit = max(attained, float(np.mean(target**2)))
+    target = target / math.sqrt(unit)
+
+    first, second = np.triu_indices(len(points), 1)
+    pairs = games.conditions(points[first] - points[second], gradients[first] - gradients[second])
+    left, right = (_unit_rows(np.concatenate(side)) for side in zip(*pairs, strict=True))
     # The Lipschitz conditions are dense and cost most of the time, so the far ones wait until they
     # are violated. The bound holds whichever are left out.
-    waiting = (second - first > _NEAR) & (first > 1) & (second != traced.answer)
-    scales = np.maximum(games.novelty(traced), _SMALLEST_SCALE * games.lipschitz)
-    unit = attained
-    margins = iter(_MARGINS)
-    margin = next(margins)
-    while margin:
-        points, gradients = _rescaled(traced, games.strong_monotonicity, scales)
-        target = (gradients if measure == "norm_squared" else points)[traced.answer]
-        unit = max(unit, target @ target / len(target))
-        if not unit:
-            return 0.0
-        target = target / math.sqrt(unit)
-        pairs = games.conditions(
-            points[first] - points[second], gradients[first] - gradients[second]
-        )
-        left, right = (_unit_rows(np.concatenate(side)) for side in zip(*pairs, strict=True))
-        used = np.ones(len(left), bool)
-        used[: len(waiting)] = ~waiting
+    used = np.ones(len(left), bool)
+    used[: len(first)] = (second - first <= _NEAR) | (first <= 1) | (second == traced.answer)
+
+    bound, margin = math.inf, _FIRST_MARGIN
+    while margin < _LARGEST_MARGIN:
         gram, multipliers = _solve(left[used], right[used], target, margin)
-        violated = waiting & (((left @ gram) * right).sum(axis=1)[: len(waiting)] < -_VIOLATED)
-        if violated.any():
-            waiting &= ~violated
-            continue
-        bound = unit * certify(left[used], right[used], target, multipliers)
-        if math.isfinite(bound):
-            return bound
-        margin = next(margins, 0.0)
+        bound = min(bound, unit * certify(left[used], right[used], target, multipliers))
+        slack = np.where(used, math.inf, ((left @ gram) * right).sum(axis=1))
+        if bound == math.inf:
+            margin *= 10
+        elif bound <= (1 + _CLOSE) * attained or not (slack < -_CLOSE).any():
+            return _above(bound, attained, games.lipschitz if measure == "norm_squared" else 1.0)
+        used |= slack < _NEARLY_VIOLATED
     raise RuntimeError(
         "The solver gave no certificate that passed the check, so there is no bound to report. A "
         f"linear game reaches {attained:.4g}. Try fewer iterations."
@@ -98,7 +97,11 @@ def _solve(left: Array, right: Array, target: Array, margin: float) -> tuple[Arr
     with warnings.catch_warnings(), contextlib.suppress(cvxpy.SolverError):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         program.solve(
-            cvxpy.CLARABEL, max_threads=torch.get_num_threads(), accept_unknown=True
+            cvxpy.CLARABEL,
+            max_threads=torch.get_num_threads(),
+            equilibrate_enable=False,  # the rows and columns are scaled already
+            iterative_refinement_enable=False,
+            accept_unknown=True,  # where it stalls, its last multipliers may still pass the check
         )
     if gram.value is None or conditions.dual_value is None:
         return np.full((size, size), math.nan), np.full(len(left), math.nan)
@@ -116,6 +119,16 @@ def _rescaled(traced: Trace, mu: float, scales: Array) -> tuple[Array, Array]:
         gradient[i] = scales[i]
         old_columns[i] = gradient / traced.gradients[i, i]
     return traced.points @ old_columns, traced.gradients @ old_columns
+
+
+def _above(bound: float, attained: float, scale: float) -> float:
+    """The bound, held against a real run, which may pass it by its rounding and no more."""
+    if math.sqrt(attained) > math.sqrt(bound) + 1e-12 * scale:
+        raise ValueError(
+            f"The optimizer reached {attained:.6g} on a game where its coefficients allow "
+            f"{bound:.6g}. So it is not linear in z^0 and the gradients. Compare it on games instead."
+        )
+    return max(bound, attained)
 
 
 def _unit_rows(rows: Array) -> Array:
