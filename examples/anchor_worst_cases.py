@@ -166,6 +166,7 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
 def draw_tunings(tunings: dict[Setting, Tuning], iterations: int, path: Path) -> None:
     figure = Figure(figsize=(11, 6.4), layout="constrained")
     panels = figure.subplots(len(MOVING), len(STEPS), sharey=True)
+    legend = {}
     for axes, (default, tuning) in zip(panels.T.flat, tunings.items(), strict=True):
         ratios = tuning.bounds / worst(Setting(default.method), iterations).bound
         shading = axes.pcolormesh(
@@ -176,9 +177,12 @@ def draw_tunings(tunings: dict[Setting, Tuning], iterations: int, path: Path) ->
             color = "white" if ratio > 1.55 else "black"
             label = f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}"
             axes.text(*place, label, ha="center", va="center", fontsize=7, color=color)
-        for name, setting, marker in (("default", default, "o"), ("best", tuning.best, "*")):
-            place = setting.option("lr"), math.log10(min(setting.option("c0"), 1.3 * C0_GRID[1]))
-            axes.plot(*place, marker, color="gold", markeredgecolor="k", ms=9, label=name)
+        for name, setting, marker in (("default", default, "o"), ("best", tuning.best, "D")):
+            c0 = setting.option("c0")
+            if c0 > C0_GRID[1]:
+                name, marker, c0 = "best, at a c0 above the chart", "^", 1.4 * C0_GRID[1]
+            place = setting.option("lr"), math.log10(c0)
+            (legend[name],) = axes.plot(*place, marker, color="gold", mec="k", clip_on=False)
         ticks = (2, 5, 10, 20, 50, 100, 200)
         axes.set_yticks(np.log10(ticks), map(str, ticks))
         axes.set(title=str(default), xlabel="first step × R")
@@ -187,7 +191,7 @@ def draw_tunings(tunings: dict[Setting, Tuning], iterations: int, path: Path) ->
     ticks = [0.5, 0.7, 1, 1.4, 2]
     bar = figure.colorbar(shading, ax=panels, extend="max", ticks=ticks, format="%g")
     bar.minorticks_off()
-    figure.legend(handles=axes.lines, loc="outside lower center", ncols=2)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3)
     figure.suptitle(f"The bound at k = {iterations}, over the fixed anchor's at its default step")
     figure.savefig(path, dpi=90)
 
@@ -246,7 +250,7 @@ def best_settings(counts: list[int], grid: int, out: Path) -> dict[Setting, Tuni
         for name, setting in tqdm(named, "longer runs")
     ]
     print_table(
-        f"1. Best settings: the bound (and a linear game). The search stops at c0 = {C0_LARGEST:g}.",
+        f"1. Best settings: the bound (and a linear game). Searched up to c0 = {C0_LARGEST:g}.",
         ["method", "setting", "step", "c0", *(f"k = {iterations}" for iterations in counts)],
         rows,
     )

@@ -3,9 +3,10 @@
     python examples/compare_methods.py
     python examples/compare_methods.py --game Bilinear:condition_number=100 \
         --methods FEG FEG:restart=adaptive EAG:anchor=descending,c0=7
+    python examples/compare_methods.py --methods EAG:anchor=descending --worst-case 15
 
 A name is a class of torch_anchor or torch_anchor.problems, or module.Class for one that Python can
-import. Its options follow a colon.
+import. Its options follow a colon. With anchor=average the anchor is the answer, and is reported.
 """
 
 import argparse
@@ -27,7 +28,7 @@ import torch
 from torch import Tensor
 
 import torch_anchor
-from torch_anchor import Certificate, problems
+from torch_anchor import Certificate, problems, worst_cases
 from torch_anchor.problems import AdditiveNoise, Oracle, Problem
 
 try:
@@ -39,6 +40,7 @@ except ImportError as error:
 
 METHODS = ["EAG", "EAG:anchor=descending", "AnchoredPopov", "FEG", "FEG:restart=adaptive"]
 PATH_ITERATIONS = 100
+WORST_CASE_ITERATIONS = (1, 2, 3, 5, 7, 10, 15, 20, 30)
 
 
 @dataclass
@@ -53,6 +55,8 @@ class Run:
     iterates: list[Tensor] = field(default_factory=list)
     anchors: list[Tensor] = field(default_factory=list)
     status: str = "none"
+    answer: str = "iterate"
+    computed_bounds: dict[int, float] = field(default_factory=dict)  # by gradient evaluations
 
 
 def resolve(text: str, home: ModuleType, base: type) -> partial[Any]:
@@ -73,12 +77,12 @@ def resolve(text: str, home: ModuleType, base: type) -> partial[Any]:
     return partial(classes[name] if name in known else pkgutil.resolve_name(name), **keywords)
 
 
-def build(method: partial[Any], game: Problem) -> Any:
+def build(method: partial[Any], game: Problem, params: Any = None) -> Any:
     """Make the optimizer, telling it the game's R and ρ if it takes them and was not told."""
     accepted = inspect.signature(method.func).parameters
     constants = {"lipschitz": game.lipschitz, "rho": game.rho}
     told = {k: v for k, v in constants.items() if k in accepted and v is not None}
-    return method.func(game.param_groups(), **{**told, **method.keywords})
+    return method.func(params or game.param_groups(), **{**told, **method.keywords})
 
 
 class DescentAscent(torch.optim.SGD):
@@ -106,6 +110,31 @@ def seen_at(run: Run, view: str) -> Tensor:
         return run.game.point()
 
 
+def compute_bounds(run: Run, method: partial[Any], longest: int) -> None:
+    """Before the run, bound it over all games with this one's R, ρ and distance to the solution."""
+    game = run.game
+    assert game.lipschitz is not None and game.rho is not None and game.solution is not None
+    results = worst_cases(
+        partial(build, method, game),
+        [*(k for k in WORST_CASE_ITERATIONS if k < longest), longest],
+        lipschitz=game.lipschitz,
+        rho=game.rho,
+        at=run.answer,
+    )
+    distance_squared = float((game.point() - game.solution).square().sum())
+    run.computed_bounds = {each.gradients: each.bound * distance_squared for each in results}
+
+
+def check_worst_case(longest: int, game: Problem, noise: float) -> None:
+    if longest < 1:
+        raise ValueError(f"--worst-case must be at least 1, got {longest}")
+    if noise or any(game.constraints) or game.rho is None or game.solution is None:
+        raise ValueError(
+            "--worst-case needs exact gradients, and a game without constraints that states its "
+            "rho and its solution: leave it out, or change --noise or --game"
+        )
+
+
 def record(run: Run, budget: int, writer: SummaryWriter, progress: Callable[[int], Any]) -> None:
     """Spend the gradients, or stop once ‖G‖² has grown by 1e3 or fallen by 1e-12."""
     certificate = Certificate(run.opt, run.game)
@@ -127,7 +156,8 @@ def record(run: Run, budget: int, writer: SummaryWriter, progress: Callable[[int
         for tag, value in scalars.items():
             writer.add_scalar(tag, value, used)
         run.evaluations.append(used)
-        run.norms.append(scalars["certificate/norm_squared"])
+        prefix = "anchor_" if run.answer == "anchor" else ""
+        run.norms.append(scalars[f"certificate/{prefix}norm_squared"])
         run.bounds.append(scalars.get("certificate/bound", math.nan))
         if not 1e-12 * first < run.norms[-1] < 1e3 * first:
             break
@@ -139,7 +169,11 @@ def draw_curves(runs: dict[str, Run], title: str, path: Path) -> None:
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes = figure.subplots()
     for index, (name, run) in enumerate(runs.items()):
-        axes.loglog(run.evaluations, run.norms, color=f"C{index}", label=name)
+        label = name if run.answer == "iterate" else f"{name}, at its anchor"
+        axes.loglog(run.evaluations, run.norms, color=f"C{index}", label=label)
+        if run.computed_bounds:
+            points = list(run.computed_bounds), list(run.computed_bounds.values())
+            axes.loglog(*points, "v", color=f"C{index}", ms=4, label="    its bound (computed)")
         if any(math.isfinite(bound) for bound in run.bounds):
             label = f"    its bound ({run.status})"
             axes.loglog(run.evaluations, run.bounds, "--", color=f"C{index}", label=label)
@@ -179,6 +213,14 @@ def main(arguments: list[str] | None = None) -> dict[str, Run]:
     parser.add_argument("--noise", type=float, default=0.0, help="σ added to each coordinate of G")
     parser.add_argument("--decay", type=float, default=0.0, help="the variance falls like 1/k^this")
     parser.add_argument("--seed", type=int, default=0, help="of the noise")
+    parser.add_argument(
+        "--worst-case",
+        type=int,
+        nargs="?",
+        const=15,
+        metavar="K",
+        help="where no theorem applies, compute a bound for up to K iterations (15 if left out)",
+    )
     parser.add_argument("--out", type=Path, default=Path("runs/compare"), help="for PNGs and logs")
     args = parser.parse_args(arguments)
     if args.evaluations < 10:
@@ -194,11 +236,23 @@ def main(arguments: list[str] | None = None) -> dict[str, Run]:
         usable = [text for text in METHODS if not ("anchor=" in text and any(game.constraints))]
         texts = args.methods or usable
         chosen = {text: resolve(text, torch_anchor, torch.optim.Optimizer) for text in texts}
-        for name, method in {**baselines(game.lipschitz), **chosen}.items():
+        methods = {**baselines(game.lipschitz), **chosen}
+        if args.worst_case is not None:
+            check_worst_case(args.worst_case, game, args.noise)
+        for name, method in methods.items():
             game = make_game()
             if args.noise:
                 game = AdditiveNoise(game, args.noise, decay=args.decay, seed=args.seed)
-            runs[name] = Run(game, build(method, game))
+            run = runs[name] = Run(game, build(method, game))
+            certificate = Certificate(run.opt, game)
+            run.answer = "iterate" if certificate.anchor_norm_squared is None else "anchor"
+            run.status = certificate.status
+        for name, run in runs.items():
+            if args.worst_case and run.status == "none":
+                try:
+                    compute_bounds(run, methods[name], args.worst_case)
+                except (RuntimeError, ValueError) as reason:
+                    print(f"No computed bound for {name}. {reason}")
     except (AttributeError, ImportError, TypeError, ValueError) as error:
         parser.error(str(error))
 
@@ -213,9 +267,13 @@ def main(arguments: list[str] | None = None) -> dict[str, Run]:
     if len(game.point()) == 2:
         draw_paths(runs, args.game, folder / "paths.png")
     width = max(map(len, runs))
-    print(f"{'method':<{width}}  gradients       ‖G‖²  guarantee")
+    print(f"{'method':<{width}}  gradients       ‖G‖²  at the   guarantee")
     for name, run in runs.items():
-        print(f"{name:<{width}}  {run.evaluations[-1]:>9}  {run.norms[-1]:>9.2e}  {run.status}")
+        computed = f"computed up to {max(run.computed_bounds, default=0)} gradients"
+        print(
+            f"{name:<{width}}  {run.evaluations[-1]:>9}  {run.norms[-1]:>9.2e}  {run.answer:<7}  "
+            f"{computed if run.computed_bounds else run.status}"
+        )
     print(f"Pictures are in {folder}. For the curves: tensorboard --logdir {folder}")
     return runs
 

@@ -333,3 +333,18 @@ def test_misuse_is_explained():
     opt.step()
     with pytest.raises(RuntimeError, match="phase 1"):
         Certificate(opt, game).scalars()
+
+
+def test_an_averaging_anchor_has_a_residual_of_its_own():
+    game = RockPaperScissors()
+    opt = EAG(game.param_groups(), lipschitz=game.lipschitz, anchor="average")
+    certificate = Certificate(opt, game)
+    for _ in range(5):
+        game.step(opt)
+    copied = RockPaperScissors()
+    with opt.at_anchor():
+        copied.load_state_dict(game.state_dict())
+    there = Certificate(torch.optim.SGD(copied.parameters()), copied)
+    assert there.anchor_norm_squared is None
+    assert certificate.scalars()["certificate/anchor_norm_squared"] == there.norm_squared
+    assert there.norm_squared != certificate.norm_squared

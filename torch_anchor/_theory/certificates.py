@@ -21,14 +21,19 @@ class Certificate:
     """What the theory says about a run of ``opt`` on ``problem``, read between iterations.
 
     Create it before the first step, with the problem or oracle that supplies the gradients. It
-    takes any optimizer, and changes nothing in the run::
-
-        certificate = Certificate(opt, game)
-        game.step(opt)
-        assert certificate.status == "proven" and certificate.norm_squared <= certificate.bound
+    takes any optimizer, and changes nothing in the run.
 
     `bound` and `lyapunov` evaluate the method's formulas even where their assumptions fail. Only
     `status` says whether they are a promise, and `reason` why not.
+
+    Example:
+        >>> from torch_anchor import FEG, Certificate, problems
+        >>> game = problems.Bilinear(size=3)
+        >>> opt = FEG(game.param_groups(), lipschitz=game.lipschitz)
+        >>> certificate = Certificate(opt, game)
+        >>> game.step(opt)
+        >>> certificate.status, certificate.norm_squared <= certificate.bound
+        ('proven', True)
     """
 
     def __init__(self, opt: torch.optim.Optimizer, problem: Problem) -> None:
@@ -58,13 +63,15 @@ class Certificate:
     @property
     def norm_squared(self) -> float:
         """The exact ‖G(z^k)‖², or under constraints R²‖z^k − P(z^k − G(z^k)/R)‖²."""
-        problem, z = self._problem, self._point("at_iterate")
-        step = 1 / (problem.lipschitz or 1.0)
-        parts = zip(problem.split(z), problem.split(self._operator(z)), strict=True)
-        return sum(
-            _square(g if project is None else (p - project(p - step * g, step)) / step)
-            for (p, g), project in zip(parts, self._constraints(), strict=True)
-        )
+        return self._residual(self._point("at_iterate"))
+
+    @property
+    def anchor_norm_squared(self) -> float | None:
+        """`norm_squared` at an averaging anchor, which is then the answer, and otherwise None."""
+        # On the Adam classes, which have a push, the average only shapes the look-ahead.
+        if self._group.get("anchor") != "average" or "push" in self._group:
+            return None
+        return self._residual(self._point("at_anchor"))
 
     @property
     def bound(self) -> float | None:
@@ -126,6 +133,7 @@ class Certificate:
         """The values by TensorBoard tag. The bound is left out where `status` is "none"."""
         values = {
             "norm_squared": self.norm_squared,
+            "anchor_norm_squared": self.anchor_norm_squared,
             "lyapunov": self.lyapunov,
             "bound": None if self.reason else self.bound,
         }
@@ -239,6 +247,15 @@ class Certificate:
     def _point(self, view: str) -> Tensor:
         with getattr(self._opt, view, contextlib.nullcontext)():
             return self._problem.point()
+
+    def _residual(self, z: Tensor) -> float:
+        problem = self._problem
+        step = 1 / (problem.lipschitz or 1.0)
+        parts = zip(problem.split(z), problem.split(self._operator(z)), strict=True)
+        return sum(
+            _square(g if project is None else (p - project(p - step * g, step)) / step)
+            for (p, g), project in zip(parts, self._constraints(), strict=True)
+        )
 
     def _operator(self, z: Tensor) -> Tensor:
         return self._problem.operator(z).detach()

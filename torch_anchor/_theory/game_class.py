@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..problems import Problem
-from .tracing import Array, Trace
+from .tracing import LARGEST, Array, Trace
 
 _GRID = 2001
 
@@ -123,9 +123,9 @@ def _on_linear_games(traced: Trace, eigenvalues: Array) -> Array:
         for i in range(1, len(points)):
             points[i] = traced.points[i, :i] @ columns[:i]
             columns[i] = eigenvalues * points[i] / traced.gradients[i, i]
-    if not np.abs(points).max() < 1e100:
+    if not np.abs(points).max() < LARGEST:
         raise ValueError(
-            "On a linear game of this class the method grows more than 1e100-fold, beyond what can "
-            "be bounded in float64. Lower its step size, or check lipschitz."
+            f"On a linear game of this class the method grows more than {LARGEST:g}-fold, beyond "
+            "what can be bounded in float64. Lower its step size, or check lipschitz."
         )
     return points

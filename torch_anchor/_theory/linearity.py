@@ -31,7 +31,10 @@ def linear_trace(method: Method, lipschitz: float) -> Trace:
     try:
         traced = trace(method, lipschitz)
     except FloatingPointError:
-        raise _not_linear(name, f"its weights became inf or nan, so {_DIVIDES}") from None
+        raise ValueError(
+            f"The weights of {name} became huge or nan on gradients of length {lipschitz:g}. Lower "
+            "its step size. If that is not the cause, it divides by the gradients and is not linear."
+        ) from None
     except TooManyGradients:
         if method.finished:  # a shorter run would be no use to a method that is not linear
             linear_trace(dataclasses.replace(method, iterations=method.finished), lipschitz)

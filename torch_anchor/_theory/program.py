@@ -126,7 +126,8 @@ def _above(bound: float, attained: float, scale: float) -> float:
     if math.sqrt(attained) > math.sqrt(bound) + 1e-12 * scale:
         raise ValueError(
             f"The optimizer reached {attained:.6g} on a game where its coefficients allow "
-            f"{bound:.6g}. So it is not linear in z^0 and the gradients. Compare it on games instead."
+            f"{bound:.6g}. So it is not linear in z^0 and the gradients. Compare it on games "
+            "instead."
         )
     return max(bound, attained)
 

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 MOST_GRADIENTS = 80  # at different points: the solver's time grows like the sixth power of this
-_MOST_CALLS = 10 * MOST_GRADIENTS  # stops a method that stays in place, or in one iteration
+_MOST_CALLS = 20 * MOST_GRADIENTS  # stops a method that stays in place, or in one iteration
 _SAME_POINT = 1e-13
+LARGEST = 1e100  # leaves room for squares
 
 
 class TooManyGradients(Exception):
@@ -28,7 +29,9 @@ class Method:
     make_optimizer: Callable[[list[torch.Tensor]], Any]
     iterations: int
     at: str
-    finished: int = field(default=0, init=False)  # whole iterations of the latest run
+    # The whole iterations of the latest run, and the gradients that it took.
+    finished: int = field(default=0, init=False)
+    cost: int = field(default=0, init=False)
 
     def build(self, start: Array) -> tuple[torch.Tensor, Any]:
         """A new optimizer, and the one parameter that it holds."""
@@ -51,28 +54,26 @@ class Method:
         return weights, opt
 
     def run(self, start: Array, operator: Callable[[Array], Array]) -> Array:
-        """The answer from ``start``. ``operator`` is called once for each gradient taken."""
+        """The answer from ``start``. ``operator`` is called whenever ``.grad`` is set."""
         weights, opt = self.build(start)
-        point = gradient = None
+        point = None
 
         def closure() -> torch.Tensor:
-            nonlocal point, gradient
-            now = weights.detach().numpy().copy()
-            if point is None or not np.array_equal(now, point):
-                point, gradient = now, torch.from_numpy(operator(now))
-            assert gradient is not None
-            weights.grad = gradient.clone()
-            return gradient.square().sum()  # for a loss, so that a method which reads it shows
+            nonlocal point
+            last, point = point, weights.detach().numpy().copy()
+            self.cost += last is None or not np.array_equal(last, point)
+            weights.grad = torch.from_numpy(operator(point).copy())
+            return weights.grad.square().sum()  # for a loss, so that a method which reads it shows
 
         # Cooper's optimizers, and those they descend from, keep no phase.
         extrapolates = hasattr(opt, "extrapolation") and not hasattr(opt, "phase")
         moves = [opt.extrapolation, opt.step] if extrapolates else [opt.step]
         arguments = [closure] if "closure" in inspect.signature(opt.step).parameters else []
-        self.finished = 0
+        self.finished = self.cost = 0
         while self.finished < self.iterations:
             for move in moves:
                 point = None
-                closure()
+                closure()  # some optimizers expect a gradient, and others call for their own
                 move(*([] if extrapolates else arguments))
             self.finished += not getattr(opt, "phase", 0)
         with getattr(opt, f"at_{self.at}", contextlib.nullcontext)():
@@ -89,8 +90,9 @@ class Trace:
 
     points: Array
     gradients: Array
-    visits: list[int]  # the row of each gradient that the method took
-    answer: int  # the row of its answer
+    visits: list[int]  # the row of each call for a gradient
+    answer: int  # the row of the method's answer
+    cost: int  # the gradients that it took
 
 
 def trace(method: Method, lipschitz: float) -> Trace:
@@ -102,7 +104,7 @@ def trace(method: Method, lipschitz: float) -> Trace:
 
     def row_of(point: Array) -> int:
         # A point that is met again has its old gradient. Two would make the program singular.
-        if not np.isfinite(point).all():
+        if not np.abs(point).max() < LARGEST:
             raise FloatingPointError
         gaps = np.abs(np.array(points) - point).max(axis=1)
         if gaps.min() <= _SAME_POINT * np.abs(point).max():
@@ -118,4 +120,4 @@ def trace(method: Method, lipschitz: float) -> Trace:
 
     answer = row_of(method.run(units[0], operator))
     size = len(points)
-    return Trace(np.array(points)[:, :size], gradients[:size, :size], visits, answer)
+    return Trace(np.array(points)[:, :size], gradients[:size, :size], visits, answer, method.cost)

@@ -158,7 +158,7 @@ def worst_cases(
                 f"{attained / bound if bound else 1:.1%} of that."
             )
             results.append(
-                WorstCase(bound, attained, problem, method.iterations, len(traced.visits), message)
+                WorstCase(bound, attained, problem, method.iterations, traced.cost, message)
             )
     return results
 
