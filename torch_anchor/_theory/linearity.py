@@ -33,7 +33,7 @@ def linear_trace(method: Method, lipschitz: float) -> Trace:
     except FloatingPointError:
         raise ValueError(
             f"The weights of {name} became huge or nan on gradients of length {lipschitz:g}. Lower "
-            "its step size. If that is not the cause, it divides by the gradients and is not linear."
+            "its step size. If that is no cure, it divides by the gradients and is not linear."
         ) from None
     except TooManyGradients:
         if method.finished:  # a shorter run would be no use to a method that is not linear
