@@ -76,8 +76,7 @@ class Tuning(NamedTuple):
 
 
 class Safety(NamedTuple):
-    c0s: Any
-    results: list[WorstCase]
+    results: dict[float, WorstCase]  # by c0
     fixed: float
     loses_guarantee: float | str  # below this c0 its bound is above the fixed anchor's
     loses: float | str  # below this one a linear game is above that bound too
@@ -128,19 +127,22 @@ def safety(default: Setting, iterations: int, grid: int) -> Safety:
     """Lower c0 from a large value, and raise the step from its default."""
     fixed = worst(Setting(default.method), iterations).bound
 
-    def at(**options: Any) -> WorstCase:
-        return worst(replace(default, **options), iterations)
-
     c0s = np.geomspace(*C0_LADDER, grid + 1)[::-1].tolist()
+    results = {c0: worst(replace(default, c0=c0), iterations) for c0 in c0s}
+
+    def at(c0: float) -> WorstCase:
+        return results.setdefault(c0, worst(replace(default, c0=c0), iterations))
+
     steps = (default.option("lr"), STEPS[default.method][1])
     return Safety(
-        c0s,
-        [at(c0=c0) for c0 in c0s],
+        results,
         fixed,
-        crossing(lambda c0: math.log(at(c0=c0).bound / fixed), c0s),
-        crossing(lambda c0: math.log(at(c0=c0).lower_bound / fixed), c0s),
-        crossing(lambda c0: math.log(at(c0=c0).lower_bound), c0s),
-        crossing(lambda lr: math.log(at(lr=lr).bound / fixed), steps),
+        crossing(lambda c0: math.log(at(c0).bound / fixed), c0s),
+        crossing(lambda c0: math.log(at(c0).lower_bound / fixed), c0s),
+        crossing(lambda c0: math.log(at(c0).lower_bound), c0s),
+        crossing(
+            lambda lr: math.log(worst(replace(default, lr=lr), iterations).bound / fixed), steps
+        ),
     )
 
 
@@ -202,19 +204,21 @@ def draw_safety(safeties: dict[tuple[Setting, int], Safety], path: Path) -> None
     counts = sorted({iterations for _, iterations in safeties})
     for (default, iterations), found in safeties.items():
         axes, color = panels[default.method], f"C{counts.index(iterations)}"
-        for field, style, name in (("bound", ".-", "bound"), ("lower_bound", ":", "linear game")):
-            ratios = [getattr(result, field) / found.fixed for result in found.results]
-            axes.loglog(found.c0s, ratios, style, color=color, label=f"{name}, k = {iterations}")
+        c0s = sorted(found.results)
+        for field, style, name in (("bound", "-", "bound"), ("lower_bound", ":", "linear game")):
+            ratios = [getattr(found.results[c0], field) / found.fixed for c0 in c0s]
+            axes.loglog(c0s, ratios, style, color=color, label=f"{name}, k = {iterations}")
         if iterations == counts[-1]:
             axes.axhline(1, color="k", linewidth=0.8)
             axes.axvline(default.option("c0"), color="C2", label="default c0")
-            axes.axvline(PAPER_C0, color="C3", linestyle="--", label="the paper's c0")
+            if default.method is not FEG:  # which the paper does not run
+                axes.axvline(PAPER_C0, color="C3", linestyle="--", label="the paper's c0")
             axes.set(title=str(default), xlabel="c0 / R", xlim=(1.5, C0_LADDER[1]), ylim=(0.6, 10))
             axes.minorticks_off()
             axes.set_xticks([2, 4, 8, 16, 32, 64], ["2", "4", "8", "16", "32", "64"])
             axes.set_yticks([0.7, 1, 2, 5, 10], ["0.7", "1", "2", "5", "10"])
-    panels[EAG].set_ylabel("worst case over the fixed anchor's bound")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    panels[EAG].set_ylabel("over the fixed anchor's bound")
+    figure.legend(*panels[EAG].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(path, dpi=90)
 
 
@@ -269,7 +273,7 @@ def safe_range(counts: list[int], grid: int, out: Path) -> dict[tuple[Setting, i
         "   D: above this step, at the default c0, its bound is above the fixed anchor's\n"
         f"   Searched: c0 from {C0_LADDER[0]:g} to {C0_LADDER[1]:g}, steps from the default up",
         ["method", "k", "A", "B", "C", "D"],
-        [[*case, *found[3:]] for case, found in safeties.items()],
+        [[*case, *found[2:]] for case, found in safeties.items()],
     )
     return safeties
 

@@ -3,6 +3,7 @@
 import contextlib
 import doctest
 import functools
+import itertools
 import math
 import pickle
 import subprocess
@@ -315,6 +316,14 @@ def test_leaving_far_conditions_until_they_are_violated_loses_nothing(monkeypatc
     whole = worst_case(make, 14).bound
     monkeypatch.setattr(program, "_NEAR", 0)
     assert worst_case(make, 14).bound == pytest.approx(whole, rel=1e-4)
+
+    # Nor does a certificate that fails after an earlier, looser one has passed.
+    rounds, real = itertools.count(), program.certify
+    monkeypatch.setattr(
+        program, "certify", lambda *a: math.inf if next(rounds) in (1, 2) else real(*a)
+    )
+    assert worst_case(make, 14).bound == pytest.approx(whole, rel=5e-4)
+    assert next(rounds) > 3
 
 
 # Other people's optimizers.

@@ -66,7 +66,7 @@ class GameClass:
         return self.strong_monotonicity == self._steepest
 
     def conditions(self, dz: Array, dg: Array) -> list[tuple[Array, Array]]:
-        """Each condition on Δz and ΔG as a pair with ⟨left, right⟩ ≥ 0. Lipschitz's is first."""
+        """Each condition on Δz and ΔG as a pair with ⟨left, right⟩ ≥ 0."""
         pairs = [(self.lipschitz * dz - dg, self.lipschitz * dz + dg)]
         if self._needs_rho:
             pairs.append((dg, dz - self.rho * dg))

@@ -21,10 +21,10 @@ import torch
 from .game_class import GameClass
 from .tracing import Array, Trace
 
-_NEAR = 6  # the Lipschitz conditions that bind are mostly between points this close in the run
-_FIRST_MARGIN, _LARGEST_MARGIN = 3e-7, 1e-2
-_CLOSE = 3e-5
-_NEARLY_VIOLATED = 1e-3
+_NEAR = 6  # the dense conditions that bind are mostly between points this close in the run
+_FIRST_MARGIN, _LARGEST_MARGIN = 6e-7, 1e-2
+_CLOSE = 1e-4
+_NEARLY_VIOLATED = 1e-2
 _SMALLEST_SCALE = 1e-15
 
 
@@ -43,25 +43,28 @@ def upper_bound(traced: Trace, games: GameClass, measure: str, attained: float) 
     first, second = np.triu_indices(len(points), 1)
     pairs = games.conditions(points[first] - points[second], gradients[first] - gradients[second])
     left, right = (_unit_rows(np.concatenate(side)) for side in zip(*pairs, strict=True))
-    # The Lipschitz conditions are dense and cost most of the time, so the far ones wait until they
-    # are violated. The bound holds whichever are left out.
-    used = np.ones(len(left), bool)
-    used[: len(first)] = (second - first <= _NEAR) | (first <= 1) | (second == traced.answer)
+    # Dense conditions, such as Lipschitz's, cost most of the time, so those between far points
+    # wait until they are violated. The bound holds whichever are left out.
+    near = (second - first <= _NEAR) | (first <= 1) | (second == traced.answer)
+    used = np.tile(near, len(pairs)) | (np.count_nonzero(_sparse(left), axis=1) <= 2)
 
     bound, margin = math.inf, _FIRST_MARGIN
     while margin < _LARGEST_MARGIN:
         gram, multipliers = _solve(left[used], right[used], target, margin)
-        bound = min(bound, unit * certify(left[used], right[used], target, multipliers))
+        proven = unit * certify(left[used], right[used], target, multipliers)
+        bound = min(bound, proven)
         slack = np.where(used, math.inf, ((left @ gram) * right).sum(axis=1))
-        if bound == math.inf:
-            margin *= 10
+        if proven == math.inf:
+            margin *= 5
         elif bound <= (1 + _CLOSE) * attained or not (slack < -_CLOSE).any():
-            return _above(bound, attained, games.lipschitz if measure == "norm_squared" else 1.0)
+            break
         used |= slack < _NEARLY_VIOLATED
-    raise RuntimeError(
-        "The solver gave no certificate that passed the check, so there is no bound to report. A "
-        f"linear game reaches {attained:.4g}. Try fewer iterations."
-    )
+    if bound == math.inf:
+        raise RuntimeError(
+            "The solver gave no certificate that passed the check, so there is no bound to report. "
+            f"A linear game reaches {attained:.4g}. Try fewer iterations."
+        )
+    return _above(bound, attained, games.lipschitz if measure == "norm_squared" else 1.0)
 
 
 def certify(left: Array, right: Array, target: Array, multipliers: Array) -> float:
@@ -88,7 +91,8 @@ def _solve(left: Array, right: Array, target: Array, margin: float) -> tuple[Arr
     It maximises ``margin`` times the trace as well, which leaves room in the dual for its errors.
     """
     size = len(target)
-    rows = scipy.sparse.csr_array((left[:, :, None] * right[:, None, :]).reshape(len(left), -1))
+    products = _sparse(left)[:, :, None] * right[:, None, :]
+    rows = scipy.sparse.csr_array(products.reshape(len(left), -1))
     gram = cvxpy.Variable((size, size), PSD=True)
     entries = cvxpy.vec(gram, order="C")
     conditions = rows @ entries >= 0
@@ -100,7 +104,8 @@ def _solve(left: Array, right: Array, target: Array, margin: float) -> tuple[Arr
             cvxpy.CLARABEL,
             max_threads=torch.get_num_threads(),
             equilibrate_enable=False,  # the rows and columns are scaled already
-            iterative_refinement_enable=False,
+            iterative_refinement_enable=False,  # it takes a fifth of the time, and gains nothing
+            static_regularization_constant=1e-7,  # with less it stalls on larger programs
             accept_unknown=True,  # where it stalls, its last multipliers may still pass the check
         )
     if gram.value is None or conditions.dual_value is None:
@@ -130,6 +135,11 @@ def _above(bound: float, attained: float, scale: float) -> float:
             "instead."
         )
     return max(bound, attained)
+
+
+def _sparse(unit_rows: Array) -> Array:
+    """The rows without what rounding left of their zeros. For the solver, and not for the check."""
+    return np.where(abs(unit_rows) > 1e-12, unit_rows, 0)
 
 
 def _unit_rows(rows: Array) -> Array:
