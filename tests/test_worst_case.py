@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+import worst_case_cost
 from torch.optim import SGD
 
 from torch_anchor import (
@@ -486,3 +487,9 @@ def test_cvxpy_is_an_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(ImportError, match=r"needs cvxpy.*\[worst-case\]"):
         worst_case(eag, 2)
+
+
+def test_the_cost_benchmark_reports_each_method(capsys):
+    worst_case_cost.main(["--iterations", "2"])
+    rows = [line.split()[:3] for line in capsys.readouterr().out.splitlines()[1:]]
+    assert rows == [["AnchoredPopov", "2", "3"], ["EAG", "2", "4"]]
