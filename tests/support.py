@@ -7,7 +7,15 @@ import pytest
 import torch
 from torch import nn
 
-from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopov, Box
+from torch_anchor import (
+    EAG,
+    FEG,
+    AnchoredAdam,
+    AnchoredAdamW,
+    AnchoredExtraAdam,
+    AnchoredPopov,
+    Box,
+)
 
 CLASSES = {
     "EAG": functools.partial(EAG, lr=0.05, anchor="descending", anchor_gradient="fresh"),
@@ -26,6 +34,8 @@ VARIANTS = {
         AnchoredPopov, lr=0.05, constraint=Box(-0.4, 0.4), restart="adaptive"
     ),
     "FEG-untuned": functools.partial(FEG, restart="adaptive", constraint=Box(-0.4, 0.4)),
+    "Adam-adapt": functools.partial(AnchoredAdamW, lr=0.01, betas=(0.5, 0.9), adapt=True),
+    "Adam-box": functools.partial(AnchoredAdam, lr=0.01, constraint=Box(-0.4, 0.4), fused=False),
     "Adam-none": functools.partial(AnchoredAdam, lr=0.01, anchor="none", amsgrad=True),
 }
 

@@ -106,7 +106,7 @@ def damage_group(**changes):
 
 DAMAGE = {
     "saved by Other": damage_group(method="Other"),
-    "format version 2.*Upgrade": damage_group(format_version=2),
+    "format version 3.*Upgrade": damage_group(format_version=3),
     "anchor='sideways'": damage_group(anchor="sideways"),
     "groups of": damage_group(params=[0, 1]),
     r"shape \(7,\)": lambda saved: saved["state"][3].update(anchor=torch.zeros(7)),
@@ -193,14 +193,16 @@ def test_the_users_load_hooks_see_the_whole_state(make):
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("flatten", [False, True])
 def test_a_distributed_checkpoint_with_a_frozen_layer_resumes(make, flatten, tmp_path):
-    def states(model, optimizer):
-        model[0].requires_grad_(False)
-        return get_state_dict(model, optimizer, options=options)
-
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
     source, target = trained(make, 3), trained(make, 0)
-    dcp.save(dict(zip("mo", states(*source), strict=True)), checkpoint_id=tmp_path)
-    loaded = dict(zip("mo", states(*target), strict=True))
+    for model, _ in (source, target):
+        model[0].requires_grad_(False)
+    train(*source, 2)
+    saved, loaded = (
+        dict(zip("mo", get_state_dict(*run, options=options), strict=True))
+        for run in (source, target)
+    )
+    dcp.save(saved, checkpoint_id=tmp_path)
     dcp.load(loaded, checkpoint_id=tmp_path)
     set_state_dict(
         *target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"], options=options

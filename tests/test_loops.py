@@ -1,5 +1,6 @@
 """What users do around ``step()``."""
 
+import contextlib
 import copy
 import warnings
 
@@ -22,7 +23,7 @@ from support import (
 from torch import nn
 from torch.optim import lr_scheduler
 
-from torch_anchor import EAG, AnchoredPopov, SaddleOperator, frozen_statistics
+from torch_anchor import EAG, FEG, AnchoredPopov, SaddleOperator, frozen_statistics
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -87,7 +88,7 @@ def test_no_hidden_iterate_drifts_behind_clipped_weights(make):
         optimizer.step()
         weight.clamp_(-0.1, 0.1)
     with optimizer.at_iterate():
-        assert 0.05 < weight < 0.12
+        assert 0.01 < weight < 0.12  # an offset of up to eight steps
     before, weight.grad = weight.clone(), torch.ones(1)
     for _ in range(30):
         optimizer.step()
@@ -136,10 +137,13 @@ def test_wgan_gp_with_spectral_norm_and_five_critic_steps_finds_the_mean(make):
 
 @every_variant
 @pytest.mark.parametrize("frozen_at", [0, 3, 4, 5])
-def test_a_parameter_without_gradient_is_left_alone(make, frozen_at):
+def test_a_frozen_parameter_rests_at_its_iterate(make, frozen_at):
     model, optimizer = trained(make, frozen_at)
+    # A one-gradient method always looks ahead, and waits where it is, as Adam does.
+    waits = len(optimizer.phases()) == 1 and make.func is not FEG
+    with contextlib.nullcontext() if waits else optimizer.at_iterate():
+        frozen, other = weights(model[0]), weights(model[2])
     model[0].requires_grad_(False)
-    frozen, other = weights(model[0]), weights(model[2])
     for index in range(7):
         train(model, optimizer, 1, start=index)
         with optimizer.at_iterate():

@@ -6,7 +6,7 @@ from ._core.optimizer import AnchoredOptimizer
 from ._core.options import TheoryWarning
 from ._core.sequences import Coefficients, StepRule
 from ._engine.vectors import Vector, Vectors
-from ._methods.adam import AnchoredAdam, AnchoredExtraAdam
+from ._methods.adam import AnchoredAdam, AnchoredAdamW, AnchoredExtraAdam
 from ._methods.eag import EAG
 from ._methods.feg import FEG
 from ._methods.popov import AnchoredPopov
@@ -22,6 +22,7 @@ __all__ = [
     "FEG",
     "L1",
     "AnchoredAdam",
+    "AnchoredAdamW",
     "AnchoredExtraAdam",
     "AnchoredOptimizer",
     "AnchoredPopov",

@@ -1,35 +1,42 @@
 """The checkpoint format: what is saved, and what a load accepts.
 
 The version and the method's name are entries of every group, because ZeRO and distributed
-checkpoints keep nothing but ``state`` and ``param_groups``.
+checkpoints keep nothing but ``state`` and ``param_groups``. Format 2 has the keys of format 1,
+because a distributed checkpoint loads only into a template with no key more than it has.
 """
 
+import copy
+import itertools
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import constraints
-from .._engine.buffers import COUNTER, fit
+from .._engine.buffers import COUNTER, fit, names_for
+from . import options
+from .method import FORMAT_VERSION, Method, fresh_counters
 from .options import Group, caller_level, plain
 
-FORMAT_VERSION = 1
-
 _ADAM_MODES = ("params", "capturable", "differentiable")
+_SAME_METHOD = {"AnchoredAdam", "AnchoredAdamW"}
 
 
-def pack(state_dict: dict[str, Any]) -> dict[str, Any]:
+def pack(method: Method, state_dict: dict[str, Any]) -> dict[str, Any]:
     """Make torch's state dict loadable with ``weights_only=True``."""
-    for group in state_dict["param_groups"]:
+    for group, live in zip(state_dict["param_groups"], method.param_groups, strict=False):
         # A scheduler may have put NumPy scalars here since the options were checked.
         group.update({name: plain(name, v) for name, v in group.items() if not isinstance(v, list)})
         if "constraint" in group:
             group["constraint"] = constraints.describe(group["constraint"])
+        # Full state dicts drop an empty tuple, so this one has an end mark, which is negative.
+        steps = _adam_steps(method, live, (method.state.get(p, {}) for p in live["params"]))
+        group["idle"] = (*live["idle"], -1 - steps)
     return state_dict
 
 
-def unpack(optimizer: Any, saved: Any) -> tuple[list[Group], dict[Tensor, dict[str, Tensor]]]:
+def unpack(method: Method, saved: Any) -> tuple[list[Group], dict[Any, Any]]:
     """The groups and the state that ``saved`` stands for. The optimizer is not touched."""
     if not {"state", "param_groups"} <= saved.keys():
         raise ValueError(
@@ -37,39 +44,36 @@ def unpack(optimizer: Any, saved: Any) -> tuple[list[Group], dict[Tensor, dict[s
             f"{list(saved)[:6]}. Pass what optimizer.state_dict() returned."
         )
     sizes = [len(group["params"]) for group in saved["param_groups"]]
-    live_sizes = [len(group["params"]) for group in optimizer.param_groups]
+    live_sizes = [len(group["params"]) for group in method.param_groups]
     if sizes != live_sizes:
         raise ValueError(
             f"The checkpoint has groups of {sizes} parameters, and the optimizer {live_sizes}. "
             "Build it with the model and the groups that were saved."
         )
-    groups, state = [], {}
-    for old, live in zip(saved["param_groups"], optimizer.param_groups, strict=True):
+    keys = {key for group in saved["param_groups"] for key in group["params"]}
+    state = {key: copy.deepcopy(v) for key, v in saved["state"].items() if key not in keys}
+    groups = []
+    for old, live in zip(saved["param_groups"], method.param_groups, strict=True):
+        # Distributed checkpoints leave out frozen parameters, and Adam's unused ones.
+        entries = [saved["state"].get(key) or {} for key in old["params"]]
         from_adam = "method" not in old and "amsgrad" in old and "amsgrad" in live
-        group = _from_adam(old, live) if from_adam else _from_ours(old, live, optimizer)
-        optimizer._check(group)
-        groups.append({**group, "params": old["params"]})
-        names = optimizer.buffers(group)
-        for key, param in zip(old["params"], live["params"], strict=True):
-            # Distributed checkpoints leave out frozen parameters, and Adam's unused ones.
-            entry = dict(saved["state"].get(key) or {})
-            if COUNTER in entry:
-                entry[COUNTER] = torch.as_tensor(entry[COUNTER])
-            if entry and not from_adam:
-                _require(names, entry, f"the state of parameter {key!r}")
-            state[param] = fit(param, names, entry, copy=True)
+        group = _from_adam(old, live) if from_adam else _from_ours(old, live, method, entries)
+        method.check(group)
+        groups.append({**method._memory(group), **group, "params": old["params"]})
+        names = method.buffers(group)
+        needed = method.buffers({**group, **{k: old.get(k) for k in method._optional}})
+        for key, param, entry in zip(old["params"], live["params"], entries, strict=True):
+            if entry and not from_adam and group["started"]:
+                _require(needed, entry, f"the state of parameter {key!r}")
+            state[param] = fit(param, names, entry, method._positions(group), copy=True)
+            for name in state[param].keys() - set(names_for(param.dtype, names)):
+                state[param][name] = _foreign(state[param][name], param)
     return groups, state
-
-
-def fresh_counters() -> Group:
-    """The counters of a group that has not moved since its last restart."""
-    return {"age": 0, "started": False, "decay": 1.0, "c_decay": 1.0}
 
 
 def _from_adam(old: Group, live: Group) -> Group:
     """Adam's options and moments carry over; the anchor starts at the weights."""
-    options = {name: value for name, value in old.items() if name not in _ADAM_MODES}
-    options["betas"] = tuple(options["betas"])
+    theirs = {name: value for name, value in old.items() if name not in _ADAM_MODES}
     if old["weight_decay"] and not (
         "decoupled_weight_decay" in old or live["decoupled_weight_decay"]
     ):
@@ -79,28 +83,53 @@ def _from_adam(old: Group, live: Group) -> Group:
             "decoupled_weight_decay=True.",
             stacklevel=caller_level(),
         )
-    return {**live, **options, **fresh_counters(), "phase": 0, "idle": ()}
+    ours = {name: value for name, value in live.items() if name not in options.LEARNED}
+    fresh = {**fresh_counters(), "phase": 0, "idle": (), "format_version": FORMAT_VERSION}
+    return {**ours, **theirs, **fresh, "betas": plain("betas", old["betas"])}
 
 
-def _from_ours(old: Group, live: Group, optimizer: Any) -> Group:
-    if old.get("method") != live["method"]:
+def _from_ours(old: Group, live: Group, method: Method, entries: list[Any]) -> Group:
+    if old.get("method") != live["method"] and {old.get("method"), live["method"]} != _SAME_METHOD:
         source = old.get("method", "an optimizer from outside torch_anchor")
         raise ValueError(
             f"The checkpoint was saved by {source}, and this is {live['method']}. Load it into the "
-            "class that saved it, or keep the weights and start a new optimizer. (AnchoredAdam and "
-            "AnchoredExtraAdam also take checkpoints of torch.optim.Adam and AdamW.)"
+            "class that saved it, or keep the weights and start a new optimizer. (The Adam "
+            "classes also take checkpoints of torch.optim.Adam and AdamW.)"
         )
-    if old.get("format_version") != FORMAT_VERSION:
+    if old.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"The checkpoint has format version {old.get('format_version')!r}, and this "
-            f"torch_anchor reads version {FORMAT_VERSION}. Upgrade torch_anchor to read newer ones."
+            f"torch_anchor reads 1 to {FORMAT_VERSION}. Upgrade torch_anchor to read newer ones."
         )
-    _require([*optimizer.defaults, *optimizer._counters()], old, "a parameter group")
-    # Some stores hand tuples back as lists.
-    group = {name: tuple(v) if name in ("betas", "idle") else v for name, v in old.items()}
-    if "constraint" in group:
-        group["constraint"] = constraints.restore(old["constraint"], live["constraint"])
-    return group
+    # What the checkpoint cannot know of stays: an optional option, or a wrapper's default.
+    added = [n for n in method._option_names(live) if n in method._optional or n not in options.ALL]
+    group = {"idle": (), **{name: live[name] for name in added}, **old, "method": live["method"]}
+    required = [name for name in method.defaults if name in live]
+    _require([*required, *method._counters()], group, "a parameter group")
+    for name in {"betas", "growth"} & group.keys():  # some stores hand tuples back as lists
+        group[name] = plain(name, group[name])
+    if "constraint" in old and not callable(old["constraint"]):
+        group["constraint"] = constraints.restore(old["constraint"], live.get("constraint"))
+    places = tuple(itertools.takewhile(lambda place: place >= 0, group["idle"]))
+    mark = group["idle"][len(places) :]
+    if mark and _adam_steps(method, group, entries) > -1 - mark[0]:
+        group.update(fresh_counters(), phase=0)  # torch's Adam has moved on from this anchor
+    return {**group, "idle": places}
+
+
+def _adam_steps(method: Method, group: Group, entries: Iterable[Any]) -> int:
+    """The largest of Adam's counters, where an anchor would be left behind as it rises."""
+    if group["anchor"] == "none" or method._keeps_offset(group):
+        return 0
+    return max((int(entry.get(COUNTER, 0)) for entry in entries), default=0)
+
+
+def _foreign(value: Any, param: Tensor) -> Any:
+    """A copy of an entry that other code keeps beside ours, placed as torch would place it."""
+    if isinstance(value, Tensor):
+        dtype = param.dtype if value.is_floating_point() and param.is_floating_point() else None
+        return value.detach().to(param.device, dtype, copy=True)
+    return copy.deepcopy(value)
 
 
 def _require(names: Any, entries: Any, where: str) -> None:

@@ -16,12 +16,18 @@ ANCHOR_SIGN = {"ascending": 1.0, "descending": -1.0}
 
 
 class TheoryWarning(UserWarning):
-    """A setting runs, but lies outside the range in which the method is proven to converge."""
+    """A setting runs, but lies outside the range in which the method is proven to converge.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", TheoryWarning)  # to be stopped by such a setting
+    """
 
 
 def _number(test: Callable[[float], bool]) -> Callable[[Any], bool]:
     def accepts(value: Any) -> bool:
         if isinstance(value, Tensor) and value.numel() == 1:
+            if not value.is_cpu:  # reading it would make the host wait for the device
+                return True
             value = value.item()
         real = isinstance(value, (float, numbers.Real)) and not isinstance(value, bool)
         return real and test(value)
@@ -31,6 +37,10 @@ def _number(test: Callable[[float], bool]) -> Callable[[Any], bool]:
 
 def _one_of(*allowed: Any) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, str | bool | None) and value in allowed
+
+
+def _pair(value: Any, test: Callable[[Any], bool]) -> bool:
+    return isinstance(value, tuple) and len(value) == 2 and all(map(test, value))
 
 
 _positive = _number(lambda x: 0 < x < math.inf)
@@ -43,7 +53,7 @@ _HINT = (_one_of(None, False, True), "True, False or None")
 _UNSUPPORTED = (_one_of(False), "False (torch.optim.Adam has this mode, and this class does not)")
 
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "lr": _NON_NEGATIVE,
+    "lr": (_number(math.isfinite), "a finite number"),
     "lipschitz": _POSITIVE_OR_NONE,
     "anchor": (_one_of(*ANCHORS), f"one of {', '.join(map(repr, ANCHORS))}"),
     "anchor_gradient": (
@@ -53,6 +63,11 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "c0": _POSITIVE_OR_NONE,
     "condition_number": (_number(lambda x: 1 <= x < math.inf), "a finite number, 1 or more"),
     "push": _NON_NEGATIVE,
+    "adapt": _FLAG,
+    "growth": (
+        lambda x: _pair(x, _positive) and x[0] <= x[1],
+        "the least and the largest factor on lr, such as (0.1, 30), or (1, 1) for none",
+    ),
     "average_rate": (_unit, "a number from 0 to 1"),
     "restart": (
         lambda x: _one_of(None, "adaptive")(x) or (type(x) is int and x > 0),
@@ -66,7 +81,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "variant": (_one_of("V", "C"), "'V' (a decaying step) or 'C' (a constant one)"),
     "rho": (_number(math.isfinite), "a finite number"),
     "betas": (
-        lambda x: isinstance(x, tuple) and len(x) == 2 and all(map(_fraction, x)),
+        lambda x: _pair(x, _fraction),
         "two numbers from 0 up to, but not including, 1",
     ),
     "eps": _NON_NEGATIVE,
@@ -78,20 +93,34 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "capturable": _UNSUPPORTED,
     "differentiable": _UNSUPPORTED,
 }
+ALL = _RULES.keys()
+LEARNED = ("learned_push", "learned_growth", "growth_ceiling", "lr_peak", "votes")
+"""What a group with ``adapt=True`` remembers."""
+
 _INSIDE = ("torch", __name__.partition(".")[0])
 _FOREIGN = ("learning_rate", "step_size", "momentum", "nesterov")
 
 
 def plain(name: str, value: Any) -> Any:
     """The value in built-in types: a checkpoint with NumPy scalars is not weights-only."""
-    if isinstance(value, list | tuple):
+    # Hydra's lists, NumPy's arrays and tensors are all sequences, and share no base class.
+    has_axis = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+    is_pair = name in ("betas", "growth") and has_axis
+    if isinstance(value, list | tuple) or (is_pair and not isinstance(value, str | set | dict)):
         return tuple(plain(name, part) for part in value)
     # A tensor lr stays one, because its owner may change it in place.
     if isinstance(value, Tensor) and value.numel() == 1 and not name.endswith("lr"):
         return value.item()
+    if type(value).__module__ == "numpy" and getattr(value, "shape", None) == ():
+        return value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     return value
+
+
+def is_unset(value: Any) -> bool:
+    """Whether an optional option has its default."""
+    return value is None or value is False
 
 
 def check_values(owner: str, group: Group, names: Iterable[str]) -> None:
@@ -101,10 +130,21 @@ def check_values(owner: str, group: Group, names: Iterable[str]) -> None:
             raise ValueError(f"{owner} got {name}={group[name]!r}. Set it to {_RULES[name][1]}.")
 
 
-def check_keys(owner: str, keys: set[str], known: Collection[str]) -> None:
+def check_first_lr(owner: str, group: Group, defaults: Group) -> None:
+    """Refuse a negative lr where Adam does, in the constructor, and where it implies R."""
+    lr = group["lr"] if "lipschitz" in group else defaults["lr"]
+    if _number(math.isfinite)(lr) and not _NON_NEGATIVE[0](lr):
+        raise ValueError(
+            f"{owner} got lr={lr!r}. Set it to {_NON_NEGATIVE[1]}, and ascend with maximize=True."
+        )
+
+
+def check_keys(
+    owner: str, keys: set[str], known: Collection[str], optional: Collection[str]
+) -> None:
     """Refuse a key that was meant as an option. Other keys are the user's notes, as in torch."""
-    for key in keys - {"params", *known}:
-        near = [name for name in known if abs(len(name) - len(str(key))) <= 2]
+    for key in keys - {"params", *known, *optional}:
+        near = [n for n in known if n not in optional and abs(len(n) - len(str(key))) <= 2]
         if key in _RULES or key in _FOREIGN or difflib.get_close_matches(str(key), near, 1, 0.78):
             raise ValueError(unknown_option(owner, key, known))
 
@@ -113,11 +153,6 @@ def unknown_option(owner: str, name: str, known: Collection[str]) -> str:
     """The message for an option that does not exist."""
     guess = difflib.get_close_matches(name, list(known), 1)
     advice = f"Did you mean {guess[0]!r}?" if guess else "Remove it."
-    if name == "constraint" and "betas" in known:
-        advice = (
-            "Adam scales each entry's step, so projecting would lead to a wrong point. For a box, "
-            "clamp the weights after each step; otherwise use FEG, EAG or AnchoredPopov."
-        )
     return f"{owner} has no option {name!r}. {advice} The options are {', '.join(known)}."
 
 

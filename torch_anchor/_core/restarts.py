@@ -25,13 +25,13 @@ def is_due(group: Group, residual: float) -> bool:
     return fallen or (age > _SHORTEST_FORCED and 2 * age >= group["iteration"])
 
 
-def period_is_over(group: Group) -> bool:
-    """Whether a periodic restart falls at the end of the iteration that has just finished."""
-    return isinstance(group["restart"], int) and group["age"] >= group["restart"]
+def period_ends(group: Group) -> bool:
+    """Whether a periodic restart falls at the end of the current iteration."""
+    return isinstance(group["restart"], int) and group["age"] + 1 >= group["restart"]
 
 
 def residual(groups: Sequence[Group], state: Mapping[Tensor, Any], zero: Any) -> float:
-    """‖G + n‖ on every rank, where n is the push of the constraints in the last projection."""
+    """‖G + n‖ on every rank, where n is the constraints' normal in the last projection."""
     return math.sqrt(shards.norm_squared(_parts(groups, state), zero))
 
 

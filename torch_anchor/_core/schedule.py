@@ -2,6 +2,9 @@
 
 import math
 
+from torch import Tensor
+
+from .._engine.operations import step_size_of
 from . import sequences
 from .options import ANCHOR_SIGN, Group
 from .sequences import Coefficients, StepRule
@@ -21,7 +24,11 @@ def complete(group: Group, rule: StepRule) -> None:
             group["lr"] = ratio / group["lipschitz"]
         elif group["lipschitz"] is None:
             group["lipschitz"] = ratio / float(group["lr"])
-    group["nominal_lr"] = float(group["lr"]) or 1.0
+    lr = step_size_of(group)
+    # Without R, only a moving anchor needs the number, and is worth a read from the device.
+    is_unused = isinstance(lr, Tensor) and "lipschitz" not in group
+    is_unused = is_unused and group["anchor"] not in ANCHOR_SIGN
+    group["nominal_lr"] = 1.0 if is_unused else abs(float(lr)) or 1.0
     if _scaled_step(group, rule) >= sequences.LARGEST_DECAYING_STEP:
         limit = sequences.LARGEST_DECAYING_STEP / (rule.decay * group["lipschitz"])
         raise ValueError(
@@ -70,7 +77,7 @@ def pull(group: Group, rule: StepRule, k: int) -> float:
 
 def coefficients(group: Group, rule: StepRule) -> Coefficients:
     """The scalars of the group's current iteration."""
-    k, lr, c = group["age"], float(group["lr"]), group["c0"] * group["c_decay"]
+    k, lr, c = group["age"], step_size_of(group), group["c0"] * group["c_decay"]
     gamma = averaging = 0.0
     if group["anchor"] in ANCHOR_SIGN:
         # γ is a step size too, so it follows the scheduler: at lr = 0 the anchor stands still.

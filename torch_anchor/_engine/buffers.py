@@ -1,6 +1,7 @@
 """The tensors that an optimizer keeps for one parameter, and their fit to that parameter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,26 +16,40 @@ REMAINDER = "remainder"
 
 WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32}
 
+OWN = frozenset({REMAINDER, "anchor", "slow_anchor", "lead", "normal", "detour", "max_exp_avg_sq"})
+"""Buffers that go when an option or a dtype has no more use for them. Other entries stay."""
+
+
+def names_for(dtype: torch.dtype, names: Sequence[str]) -> Sequence[str]:
+    """A method's buffers, and the one that a parameter of this dtype adds."""
+    return (*names, REMAINDER) if dtype in WIDER else names
+
 
 @torch.inference_mode(False)  # or buffers made during validation could never be updated
 def fit(
-    param: Tensor, names: Sequence[str], state: Mapping[str, Tensor], copy: bool = False
-) -> dict[str, Tensor]:
+    param: Tensor,
+    names: Sequence[str],
+    state: Mapping[str, Any],
+    positions: Collection[str] = ("anchor",),
+    copy: bool = False,
+) -> dict[str, Any]:
     """The named buffers on the parameter's device, in its layout, in at least single precision.
 
-    Values come from ``state``. A missing anchor starts at the weights, anything else at zero.
+    Values come from ``state``. A missing one of the ``positions`` starts at the weights, and
+    anything else at zero. What other code keeps in ``state`` is passed on as it is.
     """
     dtype = WIDER.get(param.dtype, param.dtype)
     dense = param if param.is_contiguous() else torch.empty_like(param, device="meta")
     layout = (type(param.data), dtype, param.device, dense.stride())
-    fitted = {}
-    for name in (*names, REMAINDER) if param.dtype in WIDER else names:
-        old = state.get(name)
-        if old is None or old.is_meta:
-            old = param.detach() if name == "anchor" else None
-        if name == COUNTER:
-            counter = torch.as_tensor(0 if old is None else old)
-            fitted[name] = counter.to(param.device, torch.float32, copy=copy)
+    fitted: dict[str, Any] = {}
+    for name in names_for(param.dtype, names):
+        old: Any = state.get(name)
+        if old is None or getattr(old, "is_meta", False):
+            old = param.detach() if name in positions else None
+        if name == COUNTER and isinstance(old, Tensor):
+            fitted[name] = old.to(param.device, torch.float32, copy=copy)
+        elif name == COUNTER:
+            fitted[name] = torch.full((), old or 0, dtype=torch.float32, device=param.device)
         elif old is None:
             fitted[name] = torch.zeros_like(param, dtype=dtype)
         elif old.shape != param.shape:
@@ -48,7 +63,16 @@ def fit(
             )
         else:
             fitted[name] = old
-    return fitted
+    return fitted | {name: state[name] for name in state if name not in fitted and name not in OWN}
+
+
+def refit(
+    param: Tensor, names: Sequence[str], entry: dict[str, Any], positions: Collection[str]
+) -> None:
+    """`fit` in place, since a wrapper may hold on to the entry."""
+    fitted = fit(param, names, entry, positions)
+    entry.clear()
+    entry.update(fitted)
 
 
 def _layout(tensor: Tensor) -> tuple[object, ...]:

@@ -2,16 +2,17 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Collection, Iterator, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import kernels
-from .buffers import COUNTER, REMAINDER, WIDER, fit
-from .shards import gradient, local
-from .vectors import Operation
+from . import adam_kernels, kernels
+from .buffers import COUNTER, OWN, REMAINDER, WIDER, names_for, refit
+from .kernels import LIKE, Columns
+from .operations import Operation
+from .shards import gradient, local, spread
 
 # Elements per block. This bounds every temporary. On a CPU it also keeps a block in the cache from
 # one kernel to the next; an accelerator gains more from few launches.
@@ -19,33 +20,53 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 24
 
 _ORDINARY = (torch.nn.Parameter, Tensor)
 _REAL = (torch.float32, torch.float64)
-_ADAM_BUFFERS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", COUNTER)
 
 
 class Job(NamedTuple):
     """A program with the tensors that it runs on. Building one changes no value."""
 
     program: list[Operation]
-    tensors: kernels.Block
+    columns: Columns
     traceable: bool
+    param: Tensor
+    """One of its parameters, which tells how all of them are spread over processes."""
+    sums: list[Tensor]
+    """What the program observed in each block, once it has run."""
 
     def run(self) -> None:
         """Run the program eagerly, block by block."""
         self._count()
-        for block in _blocks(self.tensors):
-            kernels.run(self.program, block)
+        for block in _blocks(self.columns):
+            kernels.run(self.program, block, self.sums)
 
-    def for_compiler(self) -> tuple[list[Operation], list[Tensor], kernels.Block]:
+    def for_compiler(self) -> tuple[list[Operation], list[list[Tensor]], Columns]:
         """The arguments of `kernels.run_traceable`."""
         self._count()
-        like = kernels.first(self.tensors)[0]
-        scalars = [torch.tensor(op.scalars, dtype=like.dtype) for op in self.program]
-        scalars = [numbers.to(like.device, non_blocking=True) for numbers in scalars]
-        return [op._replace(scalars=()) for op in self.program], scalars, self.tensors
+        # Filled on the device: a copy from the host would either wait, or outlive its source.
+        full = self.columns[LIKE][0].new_full
+        scalars = [
+            [c.clone() if isinstance(c, Tensor) else full((), c) for c in op.scalars]
+            for op in self.program
+        ]
+        return [op._replace(scalars=()) for op in self.program], scalars, self.columns
 
     def _count(self) -> None:
-        if counters := self.tensors.get(COUNTER):
-            torch._foreach_add_(counters, [counters[0].new_ones(())] * len(counters))
+        if counters := self.columns.get(COUNTER):
+            if counters[0].is_cpu:  # there a number would be wrapped anew for each tensor
+                torch._foreach_add_(counters, [counters[0].new_ones(())] * len(counters))
+            else:
+                torch._foreach_add_(counters, 1)
+
+
+class _Kind(NamedTuple):
+    """What the parameters of one job have in common."""
+
+    device: torch.device
+    dtype: torch.dtype
+    spread: Any
+    """How they are sharded. None for ordinary tensors of real numbers."""
+    staged: bool
+    gaps: bool
 
 
 def bind(
@@ -53,12 +74,12 @@ def bind(
     params: Sequence[Tensor],
     state: MutableMapping[Tensor, Any],
     names: Sequence[str],
+    positions: Collection[str],
 ) -> list[Job]:
-    """The jobs that run ``program`` on ``params``, whose buffers are called ``names``."""
+    """The jobs that run ``program`` on ``params``, whose buffers are as in `fit`."""
     if not program:
         return []
-    used = {names[0]}.union(*(op[1:3] for op in program))
-    used.update(op.setting for op in program if op.kind == "difference")
+    used = {names[0]}.union(*((op.target, op.source, *op.others) for op in program))
     if unknown := used.difference(names, ("weights", "grad", "scratch")):
         raise ValueError(
             f"The update uses {sorted(unknown)}, but the buffers are {list(names)}. "
@@ -66,28 +87,33 @@ def bind(
         )
     kinds = {op.kind for op in program}
     if "adam" in kinds:
-        used.update(_ADAM_BUFFERS)
+        used.update(adam_kernels.BUFFERS)
+    has_tensors = any(isinstance(c, Tensor) for op in program for c in op.scalars)
     jobs = []
-    for kind, rows in _sort(params, state, names, "grad" in used).items():
-        _, dtype, ordinary, staged, gaps = kind
+    for key, rows in _sort(params, state, names, positions, "grad" in used).items():
+        kind = _Kind(*key)
         weights, grads, states = map(list, zip(*rows, strict=True))
-        tensors = {name: [entry[name] for entry in states] for name in names if name in used}
-        tensors["weights"] = weights
+        columns = {name: [entry[name] for entry in states] for name in names if name in used}
+        columns["weights"] = weights
         if "grad" in used:
-            tensors["grad"] = grads
-        steps = list(map(_unfused, program)) if gaps else program
-        if staged:
-            tensors["given_grad"] = tensors.pop("grad")
-            steps = [Operation("copy", "grad", "given_grad", ()), *steps]
-        if dtype in WIDER and "weights" in used:
-            tensors["rounded"], tensors["weights"] = weights, [s[REMAINDER] for s in states]
+            columns["grad"] = grads
+        steps = list(map(_unfused, program)) if kind.gaps else program
+        if kind.staged:
+            columns["given_grad"] = columns.pop("grad")
+            steps = [Operation("copy", "grad", "given_grad"), *steps]
+        if kind.dtype in WIDER and "weights" in used:
+            columns["rounded"], columns["weights"] = weights, [s[REMAINDER] for s in states]
             steps = _in_full_precision(steps)
-        if not ordinary:
-            tensors = {name: list(map(local, column)) for name, column in tensors.items()}
-        if "project" in kinds:
-            tensors["param"] = weights
         # A compiler may skip the rounding to 16 bits, which the remainder has to see.
-        jobs.append(Job(steps, tensors, steps is program and "project" not in kinds))
+        traceable = steps is program and kinds.isdisjoint(("project", "observe"))
+        if kind.spread is not None:
+            columns = {name: list(map(local, column)) for name, column in columns.items()}
+        if "project" in kinds:
+            columns["param"] = weights
+        columns[LIKE] = columns[names[0]]
+        if has_tensors:
+            steps = [_with_scalars_like(op, columns[LIKE][0]) for op in steps]
+        jobs.append(Job(steps, columns, traceable, weights[0], []))
     return jobs
 
 
@@ -95,28 +121,31 @@ def _sort(
     params: Sequence[Any],
     state: MutableMapping[Tensor, Any],
     names: Sequence[str],
+    positions: Collection[str],
     with_grad: bool,
 ) -> dict[tuple[Any, ...], list[tuple[Any, Any, Any]]]:
-    """Sort parameters by what a kernel needs to be alike, and refit buffers that were left behind.
+    """Sort parameters by their `_Kind`, and refit buffers that were left behind.
 
     A gradient is staged, that is copied first, if its dtype or layout differs from the buffers':
     the fused kernel would give wrong values without an error. So it would for a parameter with
     gaps in memory, such as a column of a larger tensor.
     """
-    rows, count = defaultdict(list), len(names)
+    rows, first, counts = defaultdict(list), names[0], COUNTER in names
+    keys = [set(names_for(dtype, names)) for dtype in (torch.float32, torch.float16)]
     for param in params:
         entry, dtype, device, gaps = state[param], param.dtype, param.device, False
-        like = entry.get(names[0])
+        wanted = keys[dtype in WIDER]
         if (
-            like is None
-            or len(entry) != count + (dtype in WIDER)
-            or like.dtype is not WIDER.get(dtype, dtype)
+            (entry.keys() != wanted and entry.keys() & (OWN | wanted) != wanted)
+            or (like := entry[first]).dtype is not WIDER.get(dtype, dtype)
             or like.device != device
             or like.shape != param.shape
             or (stride := like.stride()) != param.stride()
+            # ZeRO's loader and Lightning's move leave the counter on the CPU.
+            or (counts and getattr(entry[COUNTER], "device", None) != device)
         ):
-            entry = state[param] = fit(param, names, entry)
-            like = entry[names[0]]
+            refit(param, names, entry, positions)
+            like = entry[first]
             stride = like.stride()
             gaps = stride != param.stride()
         ordinary = dtype in _REAL and type(param) in _ORDINARY
@@ -130,12 +159,17 @@ def _sort(
                     "torch.optim.SparseAdam."
                 )
             staged = grad.dtype is not like.dtype or grad.stride() != stride
-        rows[device, dtype, ordinary, staged, gaps].append((param, grad, entry))
+        key = device, dtype, None if ordinary else spread(param), staged, gaps
+        rows[key].append((param, grad, entry))
     return rows
 
 
 def _unfused(op: Operation) -> Operation:
-    return op._replace(setting=(*op.setting[:2], False)) if op.kind == "adam" else op
+    return op._replace(adam=op.adam._replace(fused=False))
+
+
+def _with_scalars_like(op: Operation, like: Tensor) -> Operation:
+    return op._replace(scalars=tuple(c.to(like) if torch.is_tensor(c) else c for c in op.scalars))
 
 
 def _in_full_precision(program: list[Operation]) -> list[Operation]:
@@ -144,30 +178,30 @@ def _in_full_precision(program: list[Operation]) -> list[Operation]:
     return [
         Operation("add", "weights", "rounded", (1.0,)),
         *program,
-        *([Operation("copy", "rounded", "weights", ())] if rounds else []),
+        *([Operation("copy", "rounded", "weights")] if rounds else []),
         Operation("add", "weights", "rounded", (-1.0,)),
     ]
 
 
-def _blocks(tensors: kernels.Block) -> Iterator[kernels.Block]:
+def _blocks(columns: Columns) -> Iterator[Columns]:
     """Cut the lists into runs of small tensors, and large tensors into runs of rows."""
-    buffers = kernels.first(tensors)
+    buffers = columns[LIKE]
     limit = _CPU_BLOCK if buffers[0].is_cpu else _ACCELERATOR_BLOCK
     start = size = 0
     for index, like in enumerate(buffers):
         count = like.numel()
         if size and size + count > limit:
-            yield {name: column[start:index] for name, column in tensors.items()}
+            yield {name: column[start:index] for name, column in columns.items()}
             start, size = index, 0
         # Constraints need whole tensors, and the fused kernel needs pieces without gaps.
-        if count > limit and "param" not in tensors and like.stride(0) * len(like) == count:
+        if count > limit and "param" not in columns and like.stride(0) * len(like) == count:
             cuts = math.ceil(count / limit)
-            pieces = {n: c[index].chunk(cuts) for n, c in tensors.items() if n != COUNTER}
-            counter = {COUNTER: [tensors[COUNTER][index]]} if COUNTER in tensors else {}
+            pieces = {n: c[index].chunk(cuts) for n, c in columns.items() if n != COUNTER}
+            counter = {COUNTER: [columns[COUNTER][index]]} if COUNTER in columns else {}
             for parts in zip(*pieces.values(), strict=True):
                 yield {name: [part] for name, part in zip(pieces, parts, strict=True)} | counter
             start = index + 1
         else:
             size += count
     if start < len(buffers):
-        yield {name: column[start:] for name, column in tensors.items()} if start else tensors
+        yield {name: column[start:] for name, column in columns.items()} if start else columns

@@ -1,10 +1,8 @@
 """Tensors that are spread over processes: the local part, and sums over all parts."""
 
-import inspect
 import math
-import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +20,11 @@ def local(tensor: Any) -> Tensor:
     if is_sharded(tensor):
         tensor = tensor.to_local()
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def spread(param: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The mesh and the placements of a parameter."""
+    return (param.device_mesh, param.placements) if is_sharded(param) else (None, ())
 
 
 def gradient(param: Any) -> Tensor:
@@ -64,21 +67,6 @@ def map_whole(function: Callable[[Tensor], Tensor], part: Tensor, param: Any) ->
     return local(spread_like(function(whole), param))
 
 
-def constructing_zero() -> Any:
-    """The ZeroRedundancyOptimizer whose constructor is running, if any.
-
-    ZeRO does not tell the optimizer that it builds that it holds only some of the parameters, and
-    its ranks would then decide on restarts from different norms. The call stack is the only sign.
-    """
-    zero = getattr(sys.modules.get("torch.distributed.optim"), "ZeroRedundancyOptimizer", None)
-    frame = inspect.currentframe() if zero else None
-    while zero and frame:
-        if frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), zero):
-            return frame.f_locals["self"]
-        frame = frame.f_back
-    return None
-
-
 def unwrap(optimizer: Any) -> Any:
     """The optimizer inside the wrappers of Lightning and Accelerate."""
     while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
@@ -99,22 +87,34 @@ def total(
 
     Every rank must call this, and every rank gets the same numbers.
     """
+    sums = [0.0] * width
+    for part in _over_shards(rows, width):
+        sums = [a + b for a, b in zip(sums, part.tolist(), strict=True)]
+    if zero is None:
+        return sums
+    return zero.add_up(torch.tensor(sums, dtype=torch.float64, device=zero.device)).tolist()
+
+
+def total_on_device(
+    rows: Sequence[tuple[Any, Sequence[Tensor]]], start: Tensor, zero: Any = None
+) -> Tensor:
+    """`total`, added to ``start`` without a read by the host."""
+    for part in _over_shards(rows, len(start)):
+        start = start + part.to(start)
+    return start if zero is None else zero.add_up(start)
+
+
+def _over_shards(rows: Sequence[tuple[Any, Sequence[Tensor]]], width: int) -> Iterator[Tensor]:
+    """The sum of the rows of each device and layout."""
     layouts: dict[Any, list[Tensor]] = defaultdict(list)
     for param, values in rows:
-        spread = (param.device_mesh, param.placements) if is_sharded(param) else (None, ())
-        layouts[(param.device, *spread)].extend(values)
-    sums = [0.0] * width
+        layouts[(param.device, *spread(param))].extend(values)
     for (_, mesh, placements), values in layouts.items():
         part = torch.stack(values).view(-1, width).sum(0)
         for axis, placement in enumerate(placements):
             if not placement.is_replicate():
                 dist.all_reduce(part, group=mesh.get_group(axis))
-        sums = [a + b for a, b in zip(sums, part.tolist(), strict=True)]
-    if zero is None:
-        return sums
-    shared = torch.tensor(sums, dtype=torch.float64, device=zero.join_device)
-    dist.all_reduce(shared, group=zero.process_group)
-    return shared.tolist()
+        yield part
 
 
 def norm_squared(parts: Iterable[tuple[Tensor, Tensor]], zero: Any = None) -> float:

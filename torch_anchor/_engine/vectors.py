@@ -6,82 +6,85 @@ precisions, shards or ``torch.compile``.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
-
-class Operation(NamedTuple):
-    """One in-place change of ``target``. Only ``scalars`` differ from one iteration to the next."""
-
-    kind: str
-    target: str
-    source: str
-    scalars: tuple[float, ...]
-    setting: Any = None
+from .operations import AdamMode, Operation, Scalar, is_number, step_size_of
 
 
 class Vector:
-    """One tensor per parameter, taken together. Every method works in place and returns self."""
+    """One tensor per parameter, taken together. Every method works in place and returns self.
+
+    A coefficient is a number, or a tensor without dimensions, which is never read by the host.
+
+    >>> from torch_anchor import Vectors
+    >>> v = Vectors(maximize=False)
+    >>> _ = v.weights.lerp_(v.anchor, 0.5).add_(v.grad, -0.1).mul_(1)
+    >>> [(op.kind, op.source, op.scalars) for op in v.program]
+    [('lerp', 'anchor', (0.5,)), ('add', 'grad', (-0.1,))]
+    """
 
     def __init__(self, program: list[Operation], name: str, sign: float = 1.0) -> None:
         self._program, self.name, self.sign = program, name, sign
 
-    def add_(self, other: "Vector", scale: float = 1.0) -> "Vector":
+    def add_(self, other: "Vector", scale: Scalar = 1.0) -> "Vector":
         """self += scale · other"""
-        return self._record("add", other, scale * other.sign) if scale else self
+        return self if is_number(scale, 0) else self._record("add", other, other._signed(scale))
 
-    def lerp_(self, other: "Vector", weight: float) -> "Vector":
+    def lerp_(self, other: "Vector", weight: Scalar) -> "Vector":
         """self += weight · (other − self)"""
-        if other.sign != 1:
+        if other.sign != 1 or isinstance(weight, Tensor):
             return self.mul_(1 - weight).add_(other, weight)
         return self._record("lerp", other, weight) if weight else self
 
-    def copy_(self, other: "Vector", scale: float = 1.0) -> "Vector":
+    def copy_(self, other: "Vector", scale: Scalar = 1.0) -> "Vector":
         """self = scale · other"""
-        if scale * other.sign == 1:
+        if is_number(scale := other._signed(scale), 1):
             return self._record("copy", other)
-        return self._record("scaled_copy", other, scale * other.sign)
+        return self._record("scaled_copy", other, scale)
 
     def difference_(self, first: "Vector", second: "Vector") -> "Vector":
         """self = first − second, where neither is self"""
         if first.sign != 1 or second.sign != 1:
             return self.copy_(first).add_(second, -1)
-        return self._record("difference", first, setting=second.name)
+        return self._record("difference", first, others=(second.name,))
 
-    def mul_(self, factor: float) -> "Vector":
+    def mul_(self, factor: Scalar) -> "Vector":
         """self *= factor"""
-        return self._record("mul", self, factor) if factor != 1 else self
+        return self if is_number(factor, 1) else self._record("mul", self, factor)
 
     def zero_(self) -> "Vector":
         """self = 0"""
         return self._record("zero", self)
 
     def project_(
-        self, constraint: Callable[[Tensor, float], Tensor] | None, step_size: float
+        self, constraint: Callable[[Tensor, Any], Tensor] | None, step_size: Scalar
     ) -> "Vector":
         """self = constraint(self, step_size), on each whole parameter. None does nothing."""
-        return self._record("project", self, step_size, setting=constraint) if constraint else self
+        return self._record("project", self, step_size, function=constraint) if constraint else self
 
     def adam_(
-        self, gradient: "Vector", keep: float, group: dict[str, Any], scale: float = 1.0
+        self, gradient: "Vector", keep: Scalar, group: dict[str, Any], scale: float = 1.0
     ) -> "Vector":
         """self = keep · self − scale · lr · Adam's direction, after ``gradient`` joined it"""
-        lr = scale * float(group["lr"])
-        if lr < 1e-30:  # the fused kernel applies `keep` as a multiple of lr
+        lr = scale * step_size_of(group)
+        # The fused kernel applies `keep` as a multiple of lr, and takes that multiple as a number.
+        if isinstance(lr, Tensor) or isinstance(keep, Tensor) or abs(lr) < 1e-30:
             self.mul_(keep)
             keep = 1.0
         beta1, beta2 = map(float, group["betas"])
         scalars = (keep, lr, 1 - beta1, 1 - beta2, float(group["eps"]))
-        setting = (gradient.sign < 0, bool(group["amsgrad"]), group["fused"] is not False)
-        return self._record("adam", gradient, *scalars, setting=setting)
+        mode = AdamMode(gradient.sign < 0, bool(group["amsgrad"]), group["fused"] is not False)
+        return self._record("adam", gradient, *scalars, adam=mode)
 
-    def _record(
-        self, kind: str, source: "Vector", *scalars: float, setting: Any = None
-    ) -> "Vector":
-        if self.name == "grad":
+    def _signed(self, scale: Scalar) -> Scalar:
+        return scale if self.sign == 1 else -scale
+
+    def _record(self, kind: Any, source: "Vector", *scalars: Scalar, **fields: Any) -> "Vector":
+        if self.name == "grad" and kind != "observe":
             raise ValueError("A step must not write to v.grad. Copy it into v.scratch first.")
-        self._program.append(Operation(kind, self.name, source.name, scalars, setting))
+        self._program.append(Operation(kind, self.name, source.name, scalars, **fields))
         return self
 
 
@@ -90,6 +93,12 @@ class Vectors:
 
     ``weights`` are the parameters and ``grad`` is G at them, with ``maximize`` applied.
     ``scratch`` is a temporary that lasts for the phase. Any other name is a buffer in the state.
+
+    >>> from torch_anchor import Vectors
+    >>> v = Vectors(maximize=True)
+    >>> _ = v.lead.copy_(v.grad, -0.1)
+    >>> v.program[0].scalars
+    (0.1,)
     """
 
     def __init__(self, maximize: bool) -> None:
@@ -99,3 +108,8 @@ class Vectors:
     def __getattr__(self, name: str) -> Vector:
         vector = self.__dict__[name] = Vector(self.program, name)
         return vector
+
+
+def observe(function: Callable[..., Tensor], first: Vector, *others: Vector) -> None:
+    """Record a sum: ``function`` gets flat pieces of the vectors, ``.grad`` without its sign."""
+    first._record("observe", first, function=function, others=tuple(v.name for v in others))

@@ -33,11 +33,21 @@ class EAG(AnchoredOptimizer):
             gradients) or ``"none"`` (plain extragradient).
         anchor_gradient: ``"reuse"`` moves the anchor along the next iteration's first gradient.
             ``"fresh"`` spends a third one, as the stochastic method of the paper does.
-        c0: Scales γ inversely. By default 1.01 times the smallest that the theorem allows.
-        condition_number: The K_G of a stochastic gradient.
+        c0: How heavy a moving anchor is: twice the value moves it half as far. By default 1.01
+            times the smallest that the theorem allows.
+        condition_number: The paper's K_G: how many times the mean square of a noisy gradient may
+            exceed the square of the exact one. It shortens the step and the anchor's moves.
         restart: None, a period in iterations, or ``"adaptive"``.
         constraint: A projection or prox, such as ``Simplex()``, applied after each move.
         maximize: Ascend along ``.grad``, as in ``torch.optim``.
+
+    >>> import torch_anchor
+    >>> game = torch_anchor.problems.Bilinear(size=2)
+    >>> opt = EAG(game.param_groups(), lipschitz=game.lipschitz, anchor="descending")
+    >>> for _ in range(200):
+    ...     _ = game.step(opt)
+    >>> bool(game.point().dist(game.solution) < 0.2)
+    True
     """
 
     def __init__(
@@ -78,13 +88,13 @@ class EAG(AnchoredOptimizer):
             v.anchor.add_(v.grad, c.gamma)
         v.lead.copy_(v.grad, -c.step_size)
         v.weights.lerp_(v.anchor, c.beta).add_(v.lead)
-        self._project(v, group, c.step_size, ahead=True)
+        self.project(v, group, c.step_size, ahead=True)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}."""
         c = self.coefficients(group)
         v.weights.add_(v.lead, -1).add_(v.grad, -c.step_size)
-        self._project(v, group, c.step_size)
+        self.project(v, group, c.step_size)
         v.anchor.lerp_(v.weights, c.averaging)
 
     def move_anchor(self, v: Vectors, group: Group) -> None:
@@ -92,8 +102,8 @@ class EAG(AnchoredOptimizer):
         if group["anchor_gradient"] == "fresh":
             v.anchor.add_(v.grad, self.coefficients(group, ahead=True).gamma)
 
-    def _check(self, group: Group) -> None:
-        super()._check(group)
+    def check(self, group: Group) -> None:
+        super().check(group)
         if not isinstance(group["anchor_gradient"], str):
             raise ValueError(
                 f"EAG got anchor_gradient={group['anchor_gradient']!r}. Set it to 'reuse' or "

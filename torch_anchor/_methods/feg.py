@@ -72,7 +72,7 @@ class FEG(StepFinding):
             v.lead.add_(v.normal, -length)
         v.weights.lerp_(v.anchor, c.beta).add_(v.lead)
         # A step of zero, because n^k has applied the prox already: this only keeps it feasible.
-        self._project(v, group, 0.0, ahead=True)
+        self.project(v, group, 0.0, ahead=True)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}. The lead holds G(z^k), so the ρ term is a share of it."""
@@ -80,14 +80,14 @@ class FEG(StepFinding):
         v.weights.add_(v.lead, -1 / (1 + _twist(group))).add_(v.grad, -c.step_size)
         if group["constraint"]:  # the share is of the lead as it was before its projection
             v.weights.add_(v.normal, _twist(group) / (1 + _twist(group)))
-        self._project(v, group, c.step_size)
+        self.project(v, group, c.step_size)
         v.anchor.lerp_(v.weights, c.averaging)
 
     def _final_step(self, group: Group) -> float:
         return group["nominal_lr"] * (1 + _twist(group))
 
-    def _check(self, group: Group) -> None:
-        super()._check(group)
+    def check(self, group: Group) -> None:
+        super().check(group)
         if _twist(group) <= -1:
             raise ValueError(
                 f"FEG got rho={group['rho']} with a step of {group['nominal_lr']:.4g}, and needs "

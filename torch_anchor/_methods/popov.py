@@ -31,6 +31,15 @@ class AnchoredPopov(AnchoredOptimizer):
     Args:
         anchor_gradient: ``"reuse"`` (t = 0, the paper's version 2), ``"fresh"`` (t = 1, version 1)
             or t itself. Any t above zero costs a second gradient, and any between a third buffer.
+
+    >>> import torch_anchor
+    >>> game = torch_anchor.problems.Bilinear(size=2)
+    >>> opt = AnchoredPopov(game.param_groups(), lipschitz=game.lipschitz)
+    >>> for _ in range(200):
+    ...     _ = game.step(opt)
+    >>> with opt.at_iterate():
+    ...     bool(game.point().dist(game.solution) < 0.5)
+    True
     """
 
     def __init__(
@@ -66,7 +75,7 @@ class AnchoredPopov(AnchoredOptimizer):
         """From z^0 to ẑ^0."""
         step_size = self.coefficients(group).step_size
         v.weights.add_(v.lead.copy_(v.grad, -step_size))
-        self._project(v, group, step_size, ahead=True)
+        self.project(v, group, step_size, ahead=True)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From ẑ^k to z^{k+1}, or to the point on the way where the anchor wants its gradient."""
@@ -75,7 +84,7 @@ class AnchoredPopov(AnchoredOptimizer):
         if 0 < t < 1:
             v.detour.copy_(v.lead, 1 - t).add_(v.grad, (1 - t) * now.step_size)
         v.weights.add_(v.lead, -1).add_(v.grad, -now.step_size)
-        self._project(v, group, now.step_size)
+        self.project(v, group, now.step_size)
         v.anchor.lerp_(v.weights, now.averaging)
         v.lead.copy_(v.grad, -ahead.step_size)
         if t == 0:
@@ -91,7 +100,7 @@ class AnchoredPopov(AnchoredOptimizer):
         if 0 < _mix(group) < 1:
             v.weights.add_(v.detour, -1)
         v.weights.lerp_(v.anchor, ahead.beta).add_(v.lead)
-        self._project(v, group, ahead.step_size, ahead=True)
+        self.project(v, group, ahead.step_size, ahead=True)
 
     def advance(self, v: Vectors, group: Group) -> None:
         """From ẑ^k to ẑ^{k+1}, on one gradient."""
@@ -100,23 +109,25 @@ class AnchoredPopov(AnchoredOptimizer):
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
         if self.phases()[group["phase"]] != self.move_anchor:
-            self._undo_look_ahead(v, self.coefficients(group).beta)
-            v.weights.project_(group["constraint"], 0.0)  # rounding may have left the set
+            self._undo_look_ahead(v, group, self.coefficients(group).beta)
         elif 0 < _mix(group) < 1:
             v.weights.add_(v.detour, -1)
 
-    def _check(self, group: Group) -> None:
-        super()._check(group)
+    def check(self, group: Group) -> None:
+        super().check(group)
         if group["constraint"] and 0 < _mix(group) < 1:
             raise ValueError(
                 f"AnchoredPopov got a constraint with anchor_gradient={group['anchor_gradient']}, "
                 "which serves moving anchors alone. Leave anchor_gradient out."
             )
 
-    def _rest(self, v: Vectors, group: Group) -> None:
-        super()._rest(v, group)
+    def rest(self, v: Vectors, group: Group) -> None:
+        super().rest(v, group)
         if 0 < _mix(group) < 1:
             v.detour.zero_()
+
+    def _pauses(self, group: Group) -> bool:
+        return not any(_mix(other) for other in self.param_groups)
 
 
 def _mix(group: Group) -> float:

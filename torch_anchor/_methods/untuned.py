@@ -54,7 +54,7 @@ class StepFinding(AnchoredOptimizer):
         length = (1 - search.beta) * search.stride
         v.lead.copy_(_gradient(v, group), -length)
         v.weights.lerp_(v.anchor, search.beta).add_(v.lead)
-        self._project(v, group, length, ahead=True)
+        self.project(v, group, length, ahead=True)
 
     def _to_trial(self, v: Vectors, group: Group) -> None:
         search = _search(group)
@@ -85,7 +85,7 @@ class StepFinding(AnchoredOptimizer):
         """Finish the trial, and leave z⁺ − half in the lead for the verdict."""
         step = _search(group).step
         v.weights.add_(v.half_gradient, -step)
-        self._project(v, group, step)
+        self.project(v, group, step)
         v.lead.copy_(v.weights).add_(half, -1)
 
     def _decide(self) -> None:
@@ -186,8 +186,8 @@ class StepFinding(AnchoredOptimizer):
                 "the whole game: give them for every group, or for none."
             )
 
-    def _check(self, group: Group) -> None:
-        super()._check(group)
+    def check(self, group: Group) -> None:
+        super().check(group)
         if _is_untuned(group) and (group["anchor"] != "fixed" or group["rho"]):
             raise ValueError(
                 f"FEG got anchor={group['anchor']!r} and rho={group['rho']} with neither lr nor "

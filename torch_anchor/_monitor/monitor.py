@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._core.optimizer import AnchoredOptimizer
+from .._core.zero import Zero
 from .._engine import shards
 from .._theory.certificates import Certificate
 from ..problems import Problem
@@ -51,7 +52,7 @@ class Monitor:
         if writes and not self._owns_writer and not hasattr(writer, "add_scalar"):
             raise TypeError(f"Monitor got writer={writer!r}. Pass a SummaryWriter or a folder.")
         outer = shards.unwrap(optimizer)
-        self._zero = outer if hasattr(outer, "consolidate_state_dict") else None
+        self._zero = Zero(outer) if hasattr(outer, "consolidate_state_dict") else None
         self._optimizer: Any = outer.optim if self._zero else outer
         self._certificate = None if problem is None else Certificate(self._optimizer, problem)
         folder = writer if self._owns_writer else getattr(writer, "log_dir", None)
@@ -136,13 +137,13 @@ class Monitor:
             p: shards.local(optimizer.state[p]["normal"]).clone()
             for g in optimizer.param_groups
             for p in g["params"]
-            if g.get("constraint") and g["started"]
+            if "normal" in optimizer.state[p] and g["started"]
         }
         anchors = {
-            p: shards.local(optimizer.state[p]["anchor"]).clone() if g["started"] else weights[p]
+            p: shards.local(anchor)
             for g in optimizer.param_groups
-            for p in g["params"]
             if g["anchor"] != "none"
+            for p, anchor in zip(g["params"], optimizer.anchors(g), strict=True)
         }
         if any(group["anchor"] != "none" for group in optimizer.param_groups):
             scalars["anchor/distance"] = self._norm(_difference(weights, anchors))

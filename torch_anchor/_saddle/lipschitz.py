@@ -25,7 +25,8 @@ def jacobian_norm(field: Sequence[Tensor], point: Sequence[Tensor], iterations: 
     probes = [torch.zeros_like(part, requires_grad=True) for part in field]
     transposed = differentiate(field, point, probes)
     seeded = torch.Generator().manual_seed(0)  # leaves the user's random stream alone
-    vector = [torch.randn(p.shape, generator=seeded, dtype=p.dtype).to(p.device) for p in point]
+    vector = [torch.randn(p.shape, generator=seeded, dtype=p.dtype, device="cpu") for p in point]
+    vector = [part.to(p.device) for part, p in zip(vector, point, strict=True)]
     norm = _normalise(vector)
     for _ in range(iterations):
         for outputs, inputs in ((transposed, probes), (field, point)):

@@ -27,6 +27,10 @@ class SaddleOperator:
         zero_sum: If true, a closure returns one objective, which the generator minimises and the
             discriminator maximises. If false it returns a loss for each, in their order, and each
             player minimises its own.
+
+    >>> x, y = torch.tensor(2.0, requires_grad=True), torch.tensor(3.0, requires_grad=True)
+    >>> SaddleOperator(x, y).operator(lambda: x * y)
+    tensor([ 3., -2.])
     """
 
     def __init__(

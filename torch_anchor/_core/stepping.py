@@ -1,0 +1,81 @@
+"""The state machine: plans one phase for all groups, and only then runs it."""
+
+from typing import Any
+
+import torch
+
+from .._engine.jobs import Job
+from . import options, restarts, schedule
+from .method import Method, Phase
+from .views import Views
+
+Idle = list[tuple[tuple[int, ...], int]]
+
+
+@torch.compiler.disable
+def advance(method: Views, compiling: bool) -> list[Any]:
+    """Consume the gradient. Returns the work that is left for the compiler."""
+    groups = method.param_groups
+    method._refuse_in_block("step()")
+    for group in groups:
+        options.check_values(group["method"], group, ("lr", "anchor"))
+    idle = method._idle()
+    if all(len(places) == count for places, count in idle):
+        return []
+    method.train()
+    method._catch_up()
+    before = [dict(group) for group in groups]
+    try:
+        preparations = _take_back(method, idle)
+        method._decide()
+        phases = method.phases()
+        beginnings, updates = _plan(method, phases[method.phase], idle)
+    except BaseException:
+        for group, values in zip(groups, before, strict=True):
+            group.update(values)
+        raise
+    ends = method.phase + 1 == len(phases)
+    due = [group for group in groups if ends and restarts.period_ends(group)]
+    left = []
+    for job in preparations + beginnings:
+        job.run()
+    for job in (job for jobs in updates for job in jobs):
+        if compiling and job.traceable and not due:
+            left.append(job.for_compiler())
+        else:
+            job.run()
+    method._learn(updates)
+    for group, (places, _) in zip(groups, idle, strict=True):
+        group.update(started=True, idle=places, phase=0 if ends else group["phase"] + 1)
+        if ends:
+            group.update(schedule.advanced(group, method.step_rule(group)))
+            group["iteration"] += 1
+    for group in due:
+        method._go_to_iterate(group)
+        method._forget(group)
+    torch.clear_autocast_cache()  # it would go on serving casts of the old weights
+    return left
+
+
+def _take_back(method: Method, idle: Idle) -> list[Job]:
+    """Send the parameters that have just lost their gradient from the look-ahead to the iterate."""
+    jobs = []
+    for group, (places, _) in zip(method.param_groups, idle, strict=True):
+        if places and places != group["idle"] and group["started"] and not method._pauses(group):
+            resting = method._were_idle(group)
+            params = [p for p in group["params"] if p.grad is None and p not in resting]
+            program = method._record(method.to_iterate, group) + method._record(method.rest, group)
+            jobs += method._bind(program, group, params)
+    return jobs
+
+
+def _plan(method: Method, phase: Phase, idle: Idle) -> tuple[list[Job], list[list[Job]]]:
+    """The jobs that begin new groups, and each group's jobs for the phase."""
+    beginnings, updates = [], []
+    for group, (places, _) in zip(method.param_groups, idle, strict=True):
+        params = group["params"]
+        if not group["started"]:
+            beginnings += method._bind(method._record(method._begin, group), group, params)
+        active = [param for param in params if param.grad is not None] if places else params
+        updates.append(method._bind(method._record(phase, group), group, active))
+    return beginnings, updates

@@ -1,0 +1,190 @@
+"""Showing the iterate or the anchor in the weights: for a block, or until ``train()``."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._engine import operations
+from .._engine.buffers import REMAINDER, refit
+from .._engine.shards import local
+from .._engine.vectors import Vectors
+from . import migration
+from .method import AT_ITERATE, Method
+from .options import Group
+
+Self = TypeVar("Self", bound="Views")
+
+
+class Views(Method):
+    """The part of `AnchoredOptimizer` that moves the weights outside a step."""
+
+    def _create_attributes(self) -> None:
+        # Containers that are never replaced: Lightning's wrapper would keep an assignment.
+        self._open_blocks: list[list[tuple[Tensor, Tensor]]] = []
+        self._before_and_shown: dict[tuple[Tensor, str], tuple[Tensor, Tensor]] = {}
+        self._forms: migration.Forms = {}
+
+    def at_iterate(self) -> contextlib.AbstractContextManager[None]:
+        """Show the method's iterate z^k in the weights, and restore them bit for bit afterwards."""
+        return self._showing(anchor=False)
+
+    def at_anchor(self) -> contextlib.AbstractContextManager[None]:
+        """Like `at_iterate`, for the anchor. With ``anchor="none"`` it shows the iterate."""
+        return self._showing(anchor=True)
+
+    def anchors(self, group: Group) -> list[Tensor]:
+        """A copy of the anchor of each of the group's parameters. With none, of the weights."""
+        self._catch_up()
+        with torch.no_grad():
+            return [self._anchor_of(param, group) for param in group["params"]]
+
+    @torch.compiler.disable
+    def eval(self: Self) -> Self:
+        """Show the iterate in the weights until `train` or the next step. Checkpoints hold it."""
+        self._catch_up()
+        groups = [group for group in self.param_groups if group["started"] is True]
+        if self._open_blocks or not groups:
+            return self
+        for group in groups:
+            program, params = self._record(self.to_iterate, group), self._looking_ahead(group)
+            tensors = self._exact_weights(params if program else [], group)
+            # On the host, so that a model that just fits its device can still be validated.
+            before = {key: local(t.detach()).to("cpu", copy=True) for key, t in tensors.items()}
+            self._run(operations.reversible(program), group, params)
+            for key, tensor in tensors.items():
+                shown = local(tensor.detach()).to("cpu", copy=True)
+                self._before_and_shown[key] = before[key], shown
+            group["started"] = AT_ITERATE
+        self._publish()
+        return self
+
+    @torch.compiler.disable
+    def train(self: Self, mode: bool = True) -> Self:
+        """Undo `eval`, bit for bit. An entry that was edited in between keeps its edit."""
+        if not mode:
+            return self.eval()
+        if self._zero:
+            self._zero.read_groups()
+        groups = [group for group in self.param_groups if group["started"] == AT_ITERATE]
+        if self._open_blocks or not groups:
+            return self
+        for group in groups:
+            group["started"] = True
+            self._return_to_look_ahead(group)
+        self._before_and_shown.clear()
+        self._publish()
+        return self
+
+    @torch.no_grad()
+    def _return_to_look_ahead(self, group: Group) -> None:
+        untouched = []
+        for key, tensor in self._exact_weights(group["params"], group).items():
+            now = local(tensor)
+            if key in self._before_and_shown:
+                before, shown = self._before_and_shown[key]
+                if (shown.dtype, shown.shape) == (now.dtype, now.shape):
+                    untouched.append((now, before, now.cpu() == shown))
+        v = Vectors(maximize=False)
+        v.program += operations.inverse(self._record(self.to_iterate, group))
+        if v.program:
+            v.weights.project_(group.get("constraint"), 0.0)
+        self._run(v.program, group, self._looking_ahead(group))
+        for now, before, is_same in untouched:
+            now.copy_(torch.where(is_same, before, now.cpu()))
+
+    @contextlib.contextmanager
+    def _showing(self, anchor: bool) -> Iterator[None]:
+        self._catch_up()
+        tensors = [
+            t for g in self.param_groups for t in self._exact_weights(g["params"], g).values()
+        ]
+        self._open_blocks.append([(tensor, tensor.detach().clone()) for tensor in tensors])
+        try:
+            if len(self._open_blocks) > 1:
+                _restore(self._open_blocks[0])
+            for group in self.param_groups:
+                if anchor and group["anchor"] != "none" and group["started"]:
+                    self._run(self._record(self._to_anchor, group), group, group["params"])
+                else:
+                    self._go_to_iterate(group)
+            self._publish()
+            yield
+        finally:
+            _restore(self._open_blocks.pop())
+            self._publish()
+
+    def _go_to_iterate(self, group: Group) -> None:
+        if group["started"] is True:
+            self._run(self._record(self.to_iterate, group), group, self._looking_ahead(group))
+
+    def _to_anchor(self, v: Vectors, group: Group) -> None:
+        if not self._keeps_offset(group):
+            v.weights.copy_(v.anchor)
+            return
+        for name, factor in self._offset(group).items():
+            v.weights.add_(getattr(v, name), -factor)
+        v.weights.project_(group.get("constraint"), 0.0)
+
+    def _anchor_of(self, param: Tensor, group: Group) -> Tensor:
+        if group["anchor"] == "none" or not group["started"]:
+            return param.detach().clone()
+        refit(param, self.buffers(group), entry := self.state[param], self._positions(group))
+        anchor = entry["anchor"].clone()
+        if self._keeps_offset(group):
+            kept = dict(self._open_blocks[0]) if self._open_blocks else {}
+            parts = self._exact_weights([param], group).values()
+            entries = local(anchor).zero_()
+            for part in parts:
+                entries += local(kept.get(part, part))
+            for name, factor in self._offset(group).items():
+                entries -= local(entry[name]) * torch.as_tensor(factor).to(entries)
+        return anchor
+
+    def _looking_ahead(self, group: Group) -> list[Tensor]:
+        """The parameters that `to_iterate` is for. Where a frozen one stands is its iterate."""
+        idle = self._were_idle(group)
+        if self._pauses(group):
+            idle = {param for param in idle if not param.requires_grad}
+        return [param for param in group["params"] if param not in idle]
+
+    def _exact_weights(self, params: list[Tensor], group: Group) -> dict[tuple[Tensor, str], Any]:
+        """The weights, and what rounding to 16 bits has taken from them."""
+        tensors = {}
+        for param in params:
+            tensors[param, "weights"] = param
+            if group["started"] and param.dtype.itemsize == 2:
+                refit(param, self.buffers(group), self.state[param], self._positions(group))
+                tensors[param, REMAINDER] = self.state[param][REMAINDER]
+        return tensors
+
+    def _catch_up(self, formats: bool = True) -> None:
+        """Take in what has happened to the groups since the last step."""
+        if self._zero:
+            self._zero.read_groups()
+        migration.update(self, self._forms, formats)
+        if self._zero:
+            self._zero.write_groups()
+
+    def _publish(self) -> None:
+        """Make what was changed outside a step what the next forward pass and step see."""
+        torch.clear_autocast_cache()
+        if self._zero:
+            self._zero.write_groups()
+            self._zero.broadcast_weights()
+
+    def _refuse_in_block(self, action: str) -> None:
+        if self._open_blocks:
+            raise RuntimeError(
+                f"{action} is not allowed inside at_iterate() or at_anchor(), where the weights "
+                "are not the ones that the optimizer continues from. Move it after the block, or "
+                "use eval() in its place."
+            )
+
+
+@torch.no_grad()
+def _restore(saved: list[tuple[Tensor, Tensor]]) -> None:
+    for tensor, value in saved:
+        tensor.copy_(value)
