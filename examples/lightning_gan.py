@@ -23,6 +23,7 @@ try:
     from torch.utils.data import DataLoader, TensorDataset
 
     from torch_anchor import AnchoredAdam
+    from torch_anchor.lightning import ValidateAtIterate
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]" lightning') from None
 
@@ -36,7 +37,7 @@ class DigitsGan(lightning.LightningModule):
 
     def configure_optimizers(self) -> list[AnchoredAdam]:
         players = self.generator, self.discriminator
-        return [AnchoredAdam(net.parameters(), lr=1e-3, betas=(0.5, 0.999)) for net in players]
+        return [AnchoredAdam(net.parameters(), 2e-4, (0.5, 0.999), adapt=True) for net in players]
 
     def training_step(self, batch: list[torch.Tensor]) -> None:
         (real,) = batch
@@ -66,12 +67,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     real = to_unit_range(load_images("digits", size=8))
     gan = DigitsGan()
     trainer = lightning.Trainer(
-        max_epochs=flags.epochs, devices=1, default_root_dir="runs", log_every_n_steps=20
+        max_epochs=flags.epochs,
+        devices=1,
+        default_root_dir="runs",
+        log_every_n_steps=20,
+        callbacks=[ValidateAtIterate()],
     )
     trainer.fit(gan, DataLoader(TensorDataset(real), 64, shuffle=True), ckpt_path=flags.resume)
 
-    opt_g: Any = trainer.optimizers[0]
-    with torch.no_grad(), opt_g.at_iterate():  # Between steps the weights look ahead.
+    with torch.no_grad():  # The callback has left the iterate in the weights.
         fake = gan.generator(torch.randn(64, NOISE_SIZE, device=gan.device))
     path = Path(trainer.log_dir or ".") / "samples.png"
     side_by_side({"Generated": fake, "Real": real}).save(path)

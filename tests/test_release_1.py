@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from support import VARIANTS, network, train, weights
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torch_anchor
 
@@ -58,3 +60,30 @@ def test_a_checkpoint_brings_its_options(path, device):
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
     torch.testing.assert_close(weights(train(model, optimizer, 6, start=7)), stored["six_later"])
+
+
+SHARDED = torch.load(FOLDER / "sharded.v1.pt", weights_only=True)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", ["AnchoredAdam", "AnchoredExtraAdam", "EAG"])
+def test_a_distributed_checkpoint_fills_todays_template(name, tmp_path):
+    dcp.save(SHARDED[name]["saved"], checkpoint_id=tmp_path)
+    model = network(seed=9)
+    optimizer = VARIANTS[name](model.parameters())
+    loaded = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(model, optimizer, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    train(model, optimizer, 6, start=7)
+    torch.testing.assert_close(weights(model), SHARDED[name]["six_later"])
+    assert optimizer.state_dict()["param_groups"][0]["format_version"] == 2
+
+
+def test_an_anchor_that_adam_carried_along_does_not_come_back():
+    stored = SHARDED["through Adam"]
+    weight = stored["weight"].clone()
+    optimizer = torch_anchor.AnchoredAdam([weight])
+    optimizer.load_state_dict(stored["optimizer"])
+    weight.grad = -torch.ones(1)
+    optimizer.step()
+    assert 0 < weight - stored["weight"] < 0.05

@@ -6,7 +6,7 @@ because a distributed checkpoint loads only into a template with no key more tha
 """
 
 import copy
-import itertools
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -30,9 +30,9 @@ def pack(method: Method, state_dict: dict[str, Any]) -> dict[str, Any]:
         group.update({name: plain(name, v) for name, v in group.items() if not isinstance(v, list)})
         if "constraint" in group:
             group["constraint"] = constraints.describe(group["constraint"])
-        # Full state dicts drop an empty tuple, so this one has an end mark, which is negative.
+        # As text, because full state dicts cannot carry a tuple whose length changes.
         steps = _adam_steps(method, live, (method.state.get(p, {}) for p in live["params"]))
-        group["idle"] = (*live["idle"], -1 - steps)
+        group["idle"] = f"{' '.join(map(str, live['idle']))}@{steps}"
     return state_dict
 
 
@@ -110,11 +110,18 @@ def _from_ours(old: Group, live: Group, method: Method, entries: list[Any]) -> G
         group[name] = plain(name, group[name])
     if "constraint" in old and not callable(old["constraint"]):
         group["constraint"] = constraints.restore(old["constraint"], live.get("constraint"))
-    places = tuple(itertools.takewhile(lambda place: place >= 0, group["idle"]))
-    mark = group["idle"][len(places) :]
-    if mark and _adam_steps(method, group, entries) > -1 - mark[0]:
+    places, steps = read_idle(group["idle"])
+    if _adam_steps(method, group, entries) > steps:
         group.update(fresh_counters(), phase=0)  # torch's Adam has moved on from this anchor
     return {**group, "idle": places}
+
+
+def read_idle(saved: Any) -> tuple[tuple[int, ...], float]:
+    """The places, and `_adam_steps` at the time of saving. Format 1 and ZeRO have a bare tuple."""
+    if not isinstance(saved, str):
+        return tuple(saved), math.inf
+    places, steps = saved.split("@")
+    return tuple(map(int, places.split())), int(steps)
 
 
 def _adam_steps(method: Method, group: Group, entries: Iterable[Any]) -> int:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._engine.buffers import COUNTER
 from .._engine.shards import local
 from .._engine.vectors import Vectors
+from . import checkpoint
 from .method import FORMAT_VERSION, Method
 from .options import Group
 
@@ -19,7 +20,13 @@ Forms = dict[int, tuple[bool, object]]
 
 def update(method: Method, forms: Forms, formats: bool = True) -> None:
     """Convert the anchors whose option has been switched, and those of format 1."""
-    for place, group in enumerate(method.param_groups):
+    groups = method.param_groups
+    has_new = any(group["params"][0] not in method.state for group in groups if group["params"])
+    if has_new or len(method.state) > sum(len(group["params"]) for group in groups):
+        _drop_swapped_parameters(method)
+    for place, group in enumerate(groups):
+        if isinstance(group["idle"], str):  # ZeRO has loaded a plain checkpoint
+            group["idle"] = checkpoint.read_idle(group["idle"])[0]
         is_old = group["format_version"] == 1
         if is_old and not formats:
             continue
@@ -29,14 +36,11 @@ def update(method: Method, forms: Forms, formats: bool = True) -> None:
         held = not is_old and (held if entry is seen else wanted)
         if held != wanted and group["started"] and group["anchor"] != "none":
             # Position and offset are each the weights less the other.
-            missing = [p for p in group["params"] if "anchor" not in method.state[p]]
-            _reflect(method, group, [p for p in group["params"] if p not in set(missing)])
+            _reflect(method, group, [p for p in group["params"] if "anchor" in method.state[p]])
             if is_old:
                 _drop_stale_offsets(method, group)
         group["format_version"] = FORMAT_VERSION
         forms[place] = wanted, entry
-    if len(method.state) > sum(len(group["params"]) for group in method.param_groups):
-        _drop_swapped_parameters(method)
 
 
 def _reflect(method: Method, group: Group, params: list[Tensor]) -> None:
