@@ -94,6 +94,30 @@ def anchored_adam(d_at, z, lr, anchor, c, push, rate, decay):
         c = c / (1 + delta(k))
 
 
+def adapting_adam(G, ahead, lr, betas, decay):
+    """Yields the look-ahead point, the push and the growth, where lr is constant."""
+    d_at, u, slow = Direction(G, betas), 0 * ahead, ahead  # u is z − z̄ for a growth of 1
+    push, growth, votes = 0.0, 1.0, 0
+    for k in itertools.count():
+        d_at.betas = (betas[0] * min(1, max(0, (11 - votes) / 10)), betas[1])
+        g, old, old_u = G(ahead), ahead, u
+        step = -lr * (d_at(ahead) + decay * ahead)
+        u = (1 - max(0.7, 4 / (k + 4))) * (u + step)
+        ahead = ahead + growth * (step + push * (u - old_u))
+        if k * (math.sqrt(5) - 1) / 2 % 1 < 0.25:
+            if votes:
+                on_growth, on_push = (
+                    float(g @ x / (g * x).abs().sum()) for x in (old - slow, old_u)
+                )
+                growth *= math.exp(-0.0625 * (1 + 125 / (25 + votes)) * on_growth)
+                largest = max(1, 0.0135 * float(old.abs().sum() / old_u.abs().sum()))
+                growth = max(0.1, min(growth, largest, 100))
+                push = max(0, min((1 + push) * math.exp(-0.125 * on_push) - 1, 2))
+                slow = slow + max(0.012, 4 / (votes + 4)) * (old - slow)
+            votes += 1
+        yield ahead, push, growth
+
+
 def anchored_extra_adam(d_at, z, lr, anchor, c, push, rate, decay):
     bar, d = z, d_at(z)
     for k in itertools.count():

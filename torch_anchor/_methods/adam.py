@@ -107,20 +107,21 @@ class AnchoredAdam(_AdamDirection):
 
     Args:
         adapt: Learn the look-ahead and the step length. The look-ahead takes momentum's place.
-        growth: With ``adapt``, the least and the largest factor on ``lr``: (0.1, 30) by default,
+        growth: With ``adapt``, the least and the largest factor on ``lr``: (0.1, 100) by default,
             and (1, 1) to turn it off.
         anchor: ``"average"`` is the method above. The others put d for G in `AnchoredPopov`, at a
             constant step: ``"none"`` is optimistic Adam, and ``"fixed"``, ``"ascending"`` and
             ``"descending"`` are the paper's anchors.
         push: How far the average anchor makes the weights look ahead, or with ``adapt`` the most
             that may be learned. Zero without ``adapt`` gives Adam.
-        average_rate: r of the average anchor. Early on r is 4/(k+4), while that is larger.
+        average_rate: r of the average anchor, which ``adapt`` sets to 0.7. Early on r is 4/(k+4),
+            while that is larger.
         constraint: `Box` or `NonNegative`.
         c0, condition_number, restart: As in `EAG`.
 
     >>> z = torch.zeros(1)
     >>> opt = AnchoredAdam([z], lr=1e-3, betas=(0.5, 0.999), adapt=True)
-    >>> for _ in range(400):  # Adam would be at 0.4
+    >>> for _ in range(500):  # Adam would be below 0.5
     ...     z.grad = z - 2
     ...     opt.step()
     >>> round(z.item(), 1)
@@ -217,6 +218,14 @@ class AnchoredAdam(_AdamDirection):
     def _offset(self, group: Group) -> dict[str, Scalar]:
         push, unit = self._push_and_unit(group)
         return {"anchor": unit if group["started"] == AT_ITERATE else (1 + push) * unit}
+
+    def _positions(self, group: Group) -> tuple[str, ...]:
+        return (*super()._positions(group), "slow_anchor")
+
+    def _begin(self, v: Vectors, group: Group) -> None:
+        super()._begin(v, group)
+        if adaptation.is_on(group) and not group["votes"]:  # also for weights without a gradient
+            v.slow_anchor.copy_(v.weights)
 
     def _pauses(self, group: Group) -> bool:
         return True

@@ -4,6 +4,9 @@ Each weight votes with its gradient times its offset from an anchor. Where that 
 negative, going on in the same direction would lower the player's loss. The offset from the fast
 anchor is the look-ahead's direction, so its votes set the push. The offset from a slow anchor is
 the way that the weights have really come, edits included, so its votes set the growth.
+
+A player that has lost, or whose weights are clipped, votes for longer steps for ever. So the growth
+also stops where a step would be a large share of the weights themselves.
 """
 
 import functools
@@ -23,9 +26,10 @@ from .._engine.jobs import Job
 from .._engine.operations import step_size_of
 from .._engine.vectors import Vector, Vectors, observe
 
-GROWTH = (0.1, 30.0)
-_GAIN = 0.125  # the change of log growth, and of log(1 + push), on a unanimous vote
+GROWTH = (0.1, 100.0)
+_PUSH_GAIN, _GROWTH_GAIN = 0.125, 0.0625  # the change of a logarithm on a unanimous vote
 _FAST_RATE, _SLOW_RATE = 0.7, 0.012  # of the two anchors: in a step, and in a vote
+_LARGEST_OFFSET = 0.0135  # of the weights' size, which is a step of about 4.5%
 _VOTING_SHARE = 1 / 4  # of the steps
 _MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
 _FULL_RATE = 0.9  # from this share of its peak on, lr is taken as neither warming up nor decayed
@@ -78,7 +82,7 @@ def settings(group: Group) -> Group:
     """The options with which an adapting group takes its step."""
     beta1, beta2 = group["betas"]
     betas = beta1 * max(0, 1 - max(0, group["votes"] - 1) / _MOMENTUM_VOTES), beta2
-    return {**group, "betas": betas, "average_rate": max(group["average_rate"], _FAST_RATE)}
+    return {**group, "betas": betas, "average_rate": _FAST_RATE}
 
 
 def vote(v: Vectors, group: Group, gradient: Vector) -> None:
@@ -100,42 +104,55 @@ def learn(groups: Sequence[Group], jobs: Sequence[Sequence[Job]], zero: Zero | N
         if is_on(group) and _is_due(group):
             players[str(group.get("player")), bool(group["maximize"])].append((group, own))
     for members in players.values():
-        tally = members[0][0]["learned_push"].new_zeros(4)
+        tally = members[0][0]["learned_push"].new_zeros(6)
         for group, own in members:
             rows = [(job.param, counts.unbind()) for job in own for counts in job.sums]
-            counts = shards.total_on_device(rows, torch.zeros_like(tally), zero).view(2, 2)
-            direction = _beside(tally, step_size_of(group)).sign()
-            tally += torch.cat([counts[0] * direction, counts[1] * direction.abs()])
-        factors = torch.exp(-_GAIN * (tally[:2] / tally[2:]).nan_to_num(0.0))
+            counts = shards.total_on_device(rows, torch.zeros_like(tally), zero)
+            counts[:2] *= _beside(tally, step_size_of(group)).sign()  # a negative lr ascends
+            tally += counts
         for group, _ in members:
-            _follow(group, *factors.to(group["learned_push"]).unbind())
+            _follow(group, *(tally[:3] / tally[3:]).to(group["learned_push"]).unbind())
 
 
 def _count(sign: float, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
-    """The net votes on the growth and on the push, and the weight of all votes on each."""
+    """The numerators, and then the denominators, of the three ratios that `_follow` takes."""
     votes = (weights - slow).mul_(gradient), fast * gradient
-    return torch.stack([*(sign * v.sum() for v in votes), *(v.abs_().sum() for v in votes)])
+    net = [sign * each.sum() for each in votes]
+    mass = [each.abs_().sum() for each in votes]
+    sizes = [torch.abs(vector, out=votes[0]).sum() for vector in (weights, fast)]
+    return torch.stack([*net, sizes[0], *mass, sizes[1]])
 
 
-def _follow(group: Group, on_growth: Tensor, on_push: Tensor) -> None:
-    """Apply a vote. Off its peak a scheduler rules: the growth may not pass its value at the peak.
+def _follow(group: Group, against_growth: Tensor, against_push: Tensor, room: Tensor) -> None:
+    """Apply the net votes, from −1 to 1. ``room`` is the weights' size over the fast offset's.
 
     The values are replaced and never changed in place, since copies of the group may share them.
     """
-    push, growth = group["learned_push"], group["learned_growth"]
+    haste = 1 + 5 / (1 + group["votes"] / 25)  # the first votes have far to go
+    push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push.nan_to_num()) - 1
+    growth = group["learned_growth"] * torch.exp(
+        -_GROWTH_GAIN * haste * against_growth.nan_to_num()
+    )
+    growth = torch.fmin(growth, (_LARGEST_OFFSET * room).clamp(min=1))
+    at_peak, peak = _schedule(group)
+    ceiling = torch.where(at_peak, growth, _beside(growth, group["growth_ceiling"]))
     low, high = group.get("growth") or GROWTH
-    lr, peak = (_beside(push, x).abs() for x in (step_size_of(group), group["lr_peak"]))
-    for planned in (group[name] for name in ("initial_lr", "max_lr") if name in group):
-        peak = torch.maximum(peak, _beside(push, planned).abs())
-    at_peak = (_FULL_RATE * peak <= lr) & (lr <= peak)
-    ceiling = torch.where(at_peak, growth * on_growth, _beside(push, group["growth_ceiling"]))
     group.update(
-        learned_push=((1 + push) * on_push - 1).clamp(0, group["push"]),
-        learned_growth=torch.minimum(growth * on_growth, ceiling).clamp(low, high),
+        learned_push=push.clamp(0, group["push"]),
+        learned_growth=torch.minimum(growth, ceiling).clamp(low, high),
         growth_ceiling=ceiling.clamp(low, high),
-        lr_peak=torch.maximum(peak, lr),
+        lr_peak=peak,
         votes=group["votes"] + 1,
     )
+
+
+def _schedule(group: Group) -> tuple[Tensor, Tensor]:
+    """Whether lr is at its peak, and that peak. Elsewhere the growth may not pass its last value
+    at the peak, or it would undo a warm-up or a decay."""
+    known = [group[name] for name in ("lr_peak", "initial_lr", "max_lr") if name in group]
+    lr, *peaks = (_beside(group["learned_push"], x).abs() for x in (step_size_of(group), *known))
+    peak = functools.reduce(torch.maximum, peaks)
+    return (_FULL_RATE * peak <= lr) & (lr <= peak), torch.maximum(peak, lr)
 
 
 def _is_due(group: Group) -> bool:
