@@ -20,7 +20,10 @@ from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopo
 Shapes = list[tuple[int, ...]]
 Maker = Callable[[list[torch.Tensor]], torch.optim.Optimizer]
 
+GRADIENTS = 4  # in each timed run: adapt=True measures on one step in four
+
 OURS: dict[str, Maker] = {
+    "adapt=True": functools.partial(AnchoredAdam, adapt=True),
     "AnchoredAdam": AnchoredAdam,
     "AnchoredExtraAdam": AnchoredExtraAdam,
     "EAG": functools.partial(EAG, lr=1e-3, anchor="descending"),
@@ -32,6 +35,8 @@ OTHERS: dict[str, Maker] = {
     "Cooper ExtraSGD": functools.partial(ExtraSGD, lr=1e-3),
 }
 PAIRS = [
+    ("adapt=True", "Adam"),
+    ("adapt=True", "fused Adam"),
     ("AnchoredAdam", "Adam"),
     ("AnchoredAdam", "fused Adam"),
     ("AnchoredExtraAdam", "Cooper ExtraAdam"),
@@ -97,7 +102,8 @@ def time_ratios(shapes: Shapes, rounds: int, compiled: bool) -> dict[str, float]
     for index in range(-3, rounds):
         for name, run in runs.items():
             start = clock()
-            run()
+            for _ in range(GRADIENTS // 2):
+                run()
             if index >= 0:
                 times[name].append(clock() - start)
     return {
@@ -114,8 +120,8 @@ def memory(make: Maker, shapes: Shapes, dtype: torch.dtype) -> tuple[float, floa
     optimizer, size = make(params), 4 * sum(param.numel() for param in params)
     optimizer.step()
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
-        optimizer.step()
-        optimizer.step()
+        for _ in range(GRADIENTS + 1):
+            optimizer.step()
     held = peak = 0
     events = trace.profiler.kineto_results.events()
     for event in sorted(events, key=lambda event: event.start_ns()):
@@ -128,7 +134,7 @@ def memory(make: Maker, shapes: Shapes, dtype: torch.dtype) -> tuple[float, floa
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
-    parser.add_argument("--rounds", type=int, default=30)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--compile", action="store_true", help="run our steps in torch.compile")
     args = parser.parse_args(argv)

@@ -13,11 +13,13 @@ def test_the_step_benchmark_reports_every_pair(capsys):
 
 
 @pytest.mark.parametrize(
-    "name, buffers", [("AnchoredAdam", 3), ("AnchoredExtraAdam", 4), ("EAG", 2)]
+    "name, buffers", [("adapt=True", 4), ("AnchoredAdam", 3), ("AnchoredExtraAdam", 4), ("EAG", 2)]
 )
 def test_the_state_is_what_the_docs_list(name, buffers):
     state, temporaries = step_cost.memory(step_cost.OURS[name], [(1024, 1024)], torch.float32)
-    assert state == pytest.approx(buffers, abs=1e-3) and temporaries < 0.01
+    assert state == pytest.approx(buffers, abs=1e-3) and temporaries < (
+        0.6 if "adapt" in name else 0.01
+    )
 
 
 def test_the_memory_measure_sees_adams_temporaries():

@@ -179,7 +179,7 @@ class Method(torch.optim.Optimizer):
     def _idle(self) -> list[tuple[tuple[int, ...], int]]:
         """For each group, the places of the parameters without a gradient, and its size."""
         return [
-            (tuple(i for i, p in enumerate(g["params"]) if p.grad is None), len(g["params"]))
+            (tuple([i for i, p in enumerate(g["params"]) if p.grad is None]), len(g["params"]))
             for g in (self._zero or self).param_groups
         ]
 

@@ -20,18 +20,16 @@ Forms = dict[int, tuple[bool, object]]
 
 def update(method: Method, forms: Forms, formats: bool = True) -> None:
     """Convert the anchors whose option has been switched, and those of format 1."""
-    groups = method.param_groups
-    has_new = any(group["params"][0] not in method.state for group in groups if group["params"])
-    if has_new or len(method.state) > sum(len(group["params"]) for group in groups):
-        _drop_swapped_parameters(method)
-    for place, group in enumerate(groups):
+    state, count, has_new = method.state, 0, False
+    for place, group in enumerate(method.param_groups):
+        entry = state.get(group["params"][0]) if group["params"] else None
+        count, has_new = count + len(group["params"]), has_new or entry is None
         if isinstance(group["idle"], str):  # ZeRO has loaded a plain checkpoint
             group["idle"] = checkpoint.read_idle(group["idle"])[0]
         is_old = group["format_version"] == 1
         if is_old and not formats:
             continue
         wanted = method._keeps_offset(group)
-        entry = method.state.get(group["params"][0]) if group["params"] else None
         held, seen = forms.get(place, (wanted, None))
         held = not is_old and (held if entry is seen else wanted)
         if held != wanted and group["started"] and group["anchor"] != "none":
@@ -41,6 +39,8 @@ def update(method: Method, forms: Forms, formats: bool = True) -> None:
                 _drop_stale_offsets(method, group)
         group["format_version"] = FORMAT_VERSION
         forms[place] = wanted, entry
+    if has_new or len(state) > count:
+        _drop_swapped_parameters(method)
 
 
 def _reflect(method: Method, group: Group, params: list[Tensor]) -> None:

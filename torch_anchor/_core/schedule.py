@@ -78,17 +78,22 @@ def pull(group: Group, rule: StepRule, k: int) -> float:
 def coefficients(group: Group, rule: StepRule) -> Coefficients:
     """The scalars of the group's current iteration."""
     k, lr, c = group["age"], step_size_of(group), group["c0"] * group["c_decay"]
-    gamma = averaging = 0.0
+    gamma = 0.0
     if group["anchor"] in ANCHOR_SIGN:
         # γ is a step size too, so it follows the scheduler: at lr = 0 the anchor stands still.
         scale = ANCHOR_SIGN[group["anchor"]] * lr / group["nominal_lr"]
         gamma = scale * sequences.gamma(k, rule.offset, c, group["condition_number"])
-    elif group["anchor"] == "average" and "average_rate" in group:
+    return Coefficients(lr * group["decay"], pull(group, rule, k), gamma, c, averaging(group))
+
+
+def averaging(group: Group) -> float:
+    """The weight of the new iterate in the average anchor. Zero for the other anchors."""
+    if group["anchor"] != "average":
+        return 0.0
+    if "average_rate" in group:
         # A network keeps travelling, so its average has to follow and cannot be a long one.
-        averaging = max(group["average_rate"], sequences.averaging(k, 4))
-    elif group["anchor"] == "average":
-        averaging = sequences.averaging(k, 1.5)
-    return Coefficients(lr * group["decay"], pull(group, rule, k), gamma, c, averaging)
+        return max(group["average_rate"], sequences.averaging(group["age"], 4))
+    return sequences.averaging(group["age"], 1.5)
 
 
 def advanced(group: Group, rule: StepRule) -> Group:

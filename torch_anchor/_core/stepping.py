@@ -1,12 +1,14 @@
 """The state machine: plans one phase for all groups, and only then runs it."""
 
+import itertools
+import math
 from typing import Any
 
 import torch
 
 from .._engine.jobs import Job
 from . import options, restarts, schedule
-from .method import Method, Phase
+from .method import AT_ITERATE, Method, Phase
 from .views import Views
 
 Idle = list[tuple[tuple[int, ...], int]]
@@ -18,13 +20,16 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     groups = method.param_groups
     method._refuse_in_block("step()")
     for group in groups:
-        options.check_values(group["method"], group, ("lr", "anchor"))
+        lr, anchor = group["lr"], group["anchor"]
+        if not (type(lr) is float and math.isfinite(lr) and anchor in options.ANCHORS):
+            options.check_values(group["method"], group, ("lr", "anchor"))
     idle = method._idle()
     if all(len(places) == count for places, count in idle):
         return []
-    method.train()
     method._catch_up()
-    before = [dict(group) for group in groups]
+    if AT_ITERATE in [group["started"] for group in groups]:
+        method.train()
+    before = [group.copy() for group in groups]
     try:
         preparations = _take_back(method, idle)
         method._decide()
@@ -39,7 +44,7 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     left = []
     for job in preparations + beginnings:
         job.run()
-    for job in (job for jobs in updates for job in jobs):
+    for job in itertools.chain(*updates):
         if compiling and job.traceable and not due:
             left.append(job.for_compiler())
         else:

@@ -1,5 +1,6 @@
 """Binds a recorded update to real tensors, in blocks that one kernel can take."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, MutableMapping, Sequence
@@ -52,7 +53,9 @@ class Job(NamedTuple):
 
     def _count(self) -> None:
         if counters := self.columns.get(COUNTER):
-            if counters[0].is_cpu:  # there a number would be wrapped anew for each tensor
+            if (
+                len(counters) > 2 and counters[0].is_cpu
+            ):  # there a number would be wrapped anew for each tensor
                 torch._foreach_add_(counters, [counters[0].new_ones(())] * len(counters))
             else:
                 torch._foreach_add_(counters, 1)
@@ -79,21 +82,14 @@ def bind(
     """The jobs that run ``program`` on ``params``, whose buffers are as in `fit`."""
     if not program:
         return []
-    used = {names[0]}.union(*((op.target, op.source, *op.others) for op in program))
-    if unknown := used.difference(names, ("weights", "grad", "scratch")):
-        raise ValueError(
-            f"The update uses {sorted(unknown)}, but the buffers are {list(names)}. "
-            "Add the name to what the method's buffers() returns."
-        )
-    kinds = {op.kind for op in program}
-    if "adam" in kinds:
-        used.update(adam_kernels.BUFFERS)
-    has_tensors = any(isinstance(c, Tensor) for op in program for c in op.scalars)
+    outline = tuple([(*op[:3], op.others) for op in program])
+    used, buffers, kinds = _needs(outline, tuple(names))
+    has_tensors = not {type(c) for op in program for c in op.scalars} <= {float, int}
     jobs = []
     for key, rows in _sort(params, state, names, positions, "grad" in used).items():
-        kind = _Kind(*key)
+        kind = _Kind._make(key)
         weights, grads, states = map(list, zip(*rows, strict=True))
-        columns = {name: [entry[name] for entry in states] for name in names if name in used}
+        columns = {name: [entry[name] for entry in states] for name in buffers}
         columns["weights"] = weights
         if "grad" in used:
             columns["grad"] = grads
@@ -117,6 +113,29 @@ def bind(
     return jobs
 
 
+@functools.lru_cache
+def _needs(
+    outline: tuple[Any, ...], names: tuple[str, ...]
+) -> tuple[set[str], list[str], set[str]]:
+    """The vectors that a program uses, the buffers among them, and its kinds of operation."""
+    used = {names[0]}.union(*((target, source, *others) for _, target, source, others in outline))
+    if unknown := used.difference(names, ("weights", "grad", "scratch")):
+        raise ValueError(
+            f"The update uses {sorted(unknown)}, but the buffers are {list(names)}. "
+            "Add the name to what the method's buffers() returns."
+        )
+    kinds = {kind for kind, *_ in outline}
+    if "adam" in kinds:
+        used.update(adam_kernels.BUFFERS)
+    return used, [name for name in names if name in used], kinds
+
+
+@functools.lru_cache
+def _keys(names: tuple[str, ...], dtype: torch.dtype) -> tuple[set[str], torch.dtype]:
+    """The keys of a parameter's state, and the dtype of its buffers."""
+    return set(names_for(dtype, names)), WIDER.get(dtype, dtype)
+
+
 def _sort(
     params: Sequence[Any],
     state: MutableMapping[Tensor, Any],
@@ -131,13 +150,15 @@ def _sort(
     gaps in memory, such as a column of a larger tensor.
     """
     rows, first, counts = defaultdict(list), names[0], COUNTER in names
-    keys = [set(names_for(dtype, names)) for dtype in (torch.float32, torch.float16)]
+    last_dtype = None
     for param in params:
         entry, dtype, device, gaps = state[param], param.dtype, param.device, False
-        wanted = keys[dtype in WIDER]
+        if dtype is not last_dtype:
+            last_dtype, is_real = dtype, dtype in _REAL
+            wanted, wide = _keys(tuple(names), dtype)
         if (
             (entry.keys() != wanted and entry.keys() & (OWN | wanted) != wanted)
-            or (like := entry[first]).dtype is not WIDER.get(dtype, dtype)
+            or (like := entry[first]).dtype is not wide
             or like.device != device
             or like.shape != param.shape
             or (stride := like.stride()) != param.stride()
@@ -145,10 +166,9 @@ def _sort(
             or (counts and getattr(entry[COUNTER], "device", None) != device)
         ):
             refit(param, names, entry, positions)
-            like = entry[first]
-            stride = like.stride()
+            stride = entry[first].stride()
             gaps = stride != param.stride()
-        ordinary = dtype in _REAL and type(param) in _ORDINARY
+        ordinary = is_real and type(param) in _ORDINARY
         grad, staged = None, False
         if with_grad:
             grad = param.grad if ordinary else gradient(param)
@@ -158,7 +178,7 @@ def _sort(
                     "toward the anchor is dense. Build the layer with sparse=False, or give it to "
                     "torch.optim.SparseAdam."
                 )
-            staged = grad.dtype is not like.dtype or grad.stride() != stride
+            staged = grad.dtype is not wide or grad.stride() != stride
         key = device, dtype, None if ordinary else spread(param), staged, gaps
         rows[key].append((param, grad, entry))
     return rows
@@ -169,7 +189,16 @@ def _unfused(op: Operation) -> Operation:
 
 
 def _with_scalars_like(op: Operation, like: Tensor) -> Operation:
-    return op._replace(scalars=tuple(c.to(like) if torch.is_tensor(c) else c for c in op.scalars))
+    for c in op.scalars:
+        if (
+            type(c) is not float
+            and torch.is_tensor(c)
+            and (c.dtype, c.device) != (like.dtype, like.device)
+        ):
+            return op._replace(
+                scalars=tuple(x.to(like) if torch.is_tensor(x) else x for x in op.scalars)
+            )
+    return op
 
 
 def _in_full_precision(program: list[Operation]) -> list[Operation]:

@@ -20,7 +20,7 @@ LIKE = "like"
 def run(program: Sequence[Operation], block: Columns, sums: list[Tensor]) -> None:
     """Apply the operations to a block, one multi-tensor kernel each. Observations join ``sums``."""
     for op in program:
-        kind, target_name, source_name, scalars = op[:4]
+        kind, target_name, source_name, scalars, others, _, mode = op
         for name in (target_name, source_name):
             if name not in block:  # a temporary, which lives only as long as this call
                 block = {**block, name: list(map(torch.empty_like, block[LIKE]))}
@@ -29,7 +29,7 @@ def run(program: Sequence[Operation], block: Columns, sums: list[Tensor]) -> Non
         if kind == "add":
             _add(target, source, scalars[0])
         elif kind == "adam":
-            adam_kernels.run(block, target, source, scalars, op.adam)
+            adam_kernels.run(block, target, source, scalars, mode)
         elif kind == "lerp":
             torch._foreach_lerp_(target, source, scalars[0])
         elif kind == "copy":
@@ -40,10 +40,10 @@ def run(program: Sequence[Operation], block: Columns, sums: list[Tensor]) -> Non
             torch._foreach_copy_(target, source)
             _scale(target, scalars[0])
         elif kind == "difference" and len(target) == 1:
-            torch.sub(source[0], block[op.others[0]][0], out=target[0])
+            torch.sub(source[0], block[others[0]][0], out=target[0])
         elif kind == "difference":
             torch._foreach_copy_(target, source)
-            torch._foreach_sub_(target, block[op.others[0]])
+            torch._foreach_sub_(target, block[others[0]])
         elif kind == "mul":
             _scale(target, scalars[0])
         elif kind == "zero":
@@ -52,7 +52,7 @@ def run(program: Sequence[Operation], block: Columns, sums: list[Tensor]) -> Non
             for tensor, param in zip(target, block["param"], strict=True):
                 tensor.copy_(_project(function, scalars[0], tensor, param))
         elif kind == "observe":
-            sums.append(function(*(_flat(block[name]) for name in (target_name, *op.others))))
+            sums.append(function(*(_flat(block[name]) for name in (target_name, *others))))
         else:
             raise ValueError(f"The operation {kind!r} has no kernel. Use the methods of Vector.")
 
@@ -88,7 +88,7 @@ def _add(target: list[Tensor], source: list[Tensor], scale: Scalar) -> None:
     if source[0].dtype is not target[0].dtype:  # only a copy keeps CUDA's fast path on such lists
         narrow, source = source, list(map(torch.empty_like, target))
         torch._foreach_copy_(source, narrow)
-    if not isinstance(scale, Tensor):
+    if type(scale) is float or not isinstance(scale, Tensor):
         torch._foreach_add_(target, source, alpha=scale)
     elif scale.is_cpu:  # one pass; elsewhere the broadcast would cost a kernel for each tensor
         torch._foreach_addcmul_(target, source, [scale] * len(target))

@@ -36,12 +36,13 @@ class Operation(NamedTuple):
 
 def is_number(scalar: Scalar, number: float) -> bool:
     """Whether the scalar is known to equal the number without a read from the device."""
-    return not isinstance(scalar, Tensor) and scalar == number
+    return (type(scalar) is float or not isinstance(scalar, Tensor)) and scalar == number
 
 
 def step_size_of(group: dict[str, Any]) -> Any:
     """The group's lr as a number, unless reading it would make the host wait for a device."""
-    lr = group["lr"]
+    if type(lr := group["lr"]) is float:
+        return lr
     return lr.detach().reshape(()) if isinstance(lr, Tensor) and not lr.is_cpu else float(lr)
 
 

@@ -95,11 +95,9 @@ def total(
     return zero.add_up(torch.tensor(sums, dtype=torch.float64, device=zero.device)).tolist()
 
 
-def total_on_device(
-    rows: Sequence[tuple[Any, Sequence[Tensor]]], start: Tensor, zero: Any = None
-) -> Tensor:
-    """`total`, added to ``start`` without a read by the host."""
-    for part in _over_shards(rows, len(start)):
+def total_on_device(rows: Sequence[tuple[Any, Tensor]], start: Tensor, zero: Any = None) -> Tensor:
+    """`total` of a vector for each parameter, added to ``start`` without a read by the host."""
+    for part in _over_shards([(param, [row]) for param, row in rows], len(start)):
         start = start + part.to(start)
     return start if zero is None else zero.add_up(start)
 

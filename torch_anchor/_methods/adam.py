@@ -18,15 +18,19 @@ from ..constraints import Box, NonNegative
 from . import adaptation
 
 
+def _moments(group: Group) -> tuple[str, ...]:
+    names = ("step", "exp_avg", "exp_avg_sq")
+    return (*names, "max_exp_avg_sq") if group["amsgrad"] else names
+
+
 class _AdamDirection(AnchoredOptimizer):
     """The moments, weight decay and average anchor that the Adam classes share."""
 
     _optional: tuple[str, ...] = ("constraint",)
 
     def buffers(self, group: Group) -> tuple[str, ...]:
-        largest = ("max_exp_avg_sq",) if group["amsgrad"] else ()
-        names = super().buffers({**group, "constraint": None})
-        return (*names, "step", "exp_avg", "exp_avg_sq", *largest)
+        names = ("lead",) if group["anchor"] == "none" else ("anchor", "lead")
+        return (*names, *_moments(group))
 
     def check(self, group: Group) -> None:
         super().check(group)
@@ -65,9 +69,9 @@ class _AdamDirection(AnchoredOptimizer):
         No position is kept, so an edit to the weights carries the iterate and the anchor along.
         The buffer holds u/``unit``, and takes δ/``unit`` as ``size`` times Adam's plain step.
         """
-        keep = 1 - self.coefficients(group).averaging
+        keep = 1 - schedule.averaging(group)
         held = keep or 1.0
-        to_weights = (1 + push) * unit
+        to_weights = unit + push * unit
         shrinkage = size * self._shrinkage(group)
         v.weights.add_(v.anchor, -to_weights)  # they now stand at z̄
         if is_number(shrinkage, 0):
@@ -165,9 +169,9 @@ class AnchoredAdam(_AdamDirection):
         return float(memory["learned_push"]), float(memory["learned_growth"])
 
     def buffers(self, group: Group) -> tuple[str, ...]:
-        unused = "lead" if group["anchor"] == "average" else None
-        names = tuple(name for name in super().buffers(group) if name != unused)
-        return (*names, "slow_anchor") if adaptation.is_on(group) else names
+        if group["anchor"] != "average":
+            return super().buffers(group)
+        return ("anchor", *_moments(group), *(("slow_anchor",) if group.get("adapt") else ()))
 
     def phases(self) -> Sequence[Phase]:
         return (self.advance,)

@@ -23,7 +23,7 @@ from .._core.options import Group
 from .._core.zero import Zero
 from .._engine import shards
 from .._engine.jobs import Job
-from .._engine.operations import step_size_of
+from .._engine.operations import is_number, step_size_of
 from .._engine.vectors import Vector, Vectors, observe
 
 GROWTH = (0.1, 100.0)
@@ -33,6 +33,7 @@ _LARGEST_OFFSET = 0.0135  # of the weights' size, which is a step of about 4.5%
 _VOTING_SHARE = 1 / 4  # of the steps
 _MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
 _FULL_RATE = 0.9  # from this share of its peak on, lr is taken as neither warming up nor decayed
+_DOUBLE = (torch.float64, torch.complex128)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -74,6 +75,8 @@ def prepare(group: Group, like: Tensor) -> None:
 def push_and_growth(group: Group) -> tuple[Tensor, Tensor]:
     """The learned values as tensors, also where they have just been loaded as numbers."""
     known = group if "votes" in group else memory(group)
+    if type(known["learned_push"]) is not float:
+        return known["learned_push"], known["learned_growth"]
     like = group["params"][0] if group["params"] else torch.empty(0)
     return _beside(like, known["learned_push"]), _beside(like, known["learned_growth"])
 
@@ -92,7 +95,9 @@ def vote(v: Vectors, group: Group, gradient: Vector) -> None:
     if group["votes"] == 0:
         v.slow_anchor.copy_(v.weights)
         return
-    count = functools.partial(_count, gradient.sign)
+    lr = step_size_of(group)  # a negative one ascends
+    direction = lr.sign() if isinstance(lr, Tensor) else (lr > 0) - (lr < 0)
+    count = functools.partial(_count, gradient.sign * direction)
     observe(count, gradient, v.weights, v.slow_anchor, v.anchor)
     v.slow_anchor.lerp_(v.weights, max(_SLOW_RATE, sequences.averaging(group["votes"], 4)))
 
@@ -104,20 +109,18 @@ def learn(groups: Sequence[Group], jobs: Sequence[Sequence[Job]], zero: Zero | N
         if is_on(group) and _is_due(group):
             players[str(group.get("player")), bool(group["maximize"])].append((group, own))
     for members in players.values():
-        tally = members[0][0]["learned_push"].new_zeros(6)
-        for group, own in members:
-            rows = [(job.param, counts.unbind()) for job in own for counts in job.sums]
-            counts = shards.total_on_device(rows, torch.zeros_like(tally), zero)
-            counts[:2] *= _beside(tally, step_size_of(group)).sign()  # a negative lr ascends
-            tally += counts
+        rows = [(job.param, counts) for _, own in members for job in own for counts in job.sums]
+        tally = shards.total_on_device(rows, members[0][0]["learned_push"].new_zeros(6), zero)
+        ratios = torch.div(*tally.chunk(2)).nan_to_num_()
         for group, _ in members:
-            _follow(group, *(tally[:3] / tally[3:]).to(group["learned_push"]).unbind())
+            _follow(group, *ratios.to(group["learned_push"]).unbind())
 
 
-def _count(sign: float, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
+def _count(sign: Any, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
     """The numerators, and then the denominators, of the three ratios that `_follow` takes."""
     votes = (weights - slow).mul_(gradient), fast * gradient
-    net = [sign * each.sum() for each in votes]
+    net = [each.sum() for each in votes]
+    net = net if is_number(sign, 1) else [sign * each for each in net]
     mass = [each.abs_().sum() for each in votes]
     sizes = [torch.abs(vector, out=votes[0]).sum() for vector in (weights, fast)]
     return torch.stack([*net, sizes[0], *mass, sizes[1]])
@@ -129,13 +132,14 @@ def _follow(group: Group, against_growth: Tensor, against_push: Tensor, room: Te
     The values are replaced and never changed in place, since copies of the group may share them.
     """
     haste = 1 + 5 / (1 + group["votes"] / 25)  # the first votes have far to go
-    push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push.nan_to_num()) - 1
-    growth = group["learned_growth"] * torch.exp(
-        -_GROWTH_GAIN * haste * against_growth.nan_to_num()
-    )
-    growth = torch.fmin(growth, (_LARGEST_OFFSET * room).clamp(min=1))
+    push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push) - 1
+    growth = group["learned_growth"] * torch.exp(-_GROWTH_GAIN * haste * against_growth)
+    growth = torch.minimum(growth, (_LARGEST_OFFSET * room).clamp(min=1))
     at_peak, peak = _schedule(group)
-    ceiling = torch.where(at_peak, growth, _beside(growth, group["growth_ceiling"]))
+    ceiling = growth
+    if at_peak is not True:
+        at_peak = _beside(growth, at_peak).bool()
+        ceiling = torch.where(at_peak, growth, _beside(growth, group["growth_ceiling"]))
     low, high = group.get("growth") or GROWTH
     group.update(
         learned_push=push.clamp(0, group["push"]),
@@ -146,13 +150,23 @@ def _follow(group: Group, against_growth: Tensor, against_push: Tensor, room: Te
     )
 
 
-def _schedule(group: Group) -> tuple[Tensor, Tensor]:
-    """Whether lr is at its peak, and that peak. Elsewhere the growth may not pass its last value
-    at the peak, or it would undo a warm-up or a decay."""
+def _schedule(group: Group) -> tuple[Any, Any]:
+    """Whether lr is at its peak, and that peak: plain values, unless lr is on a device.
+
+    Elsewhere the growth may not pass its last value at the peak, or it would undo the schedule.
+    """
     known = [group[name] for name in ("lr_peak", "initial_lr", "max_lr") if name in group]
-    lr, *peaks = (_beside(group["learned_push"], x).abs() for x in (step_size_of(group), *known))
-    peak = functools.reduce(torch.maximum, peaks)
-    return (_FULL_RATE * peak <= lr) & (lr <= peak), torch.maximum(peak, lr)
+    lr = abs(step_size_of(group))
+    largest: Any = max
+    peaks: list[Any]
+    if isinstance(lr, Tensor):
+        peaks = [_beside(lr, value).abs() for value in known]
+        lr, largest = _beside(lr, lr), torch.maximum
+    else:
+        peaks = [abs(float(value)) for value in known]
+    peak = functools.reduce(largest, peaks)
+    # The margin is for a scheduler that reaches its peak by products, which round.
+    return (_FULL_RATE * peak <= lr) & (lr <= peak * 1.000001), largest(peak, lr)
 
 
 def _is_due(group: Group) -> bool:
@@ -161,7 +175,8 @@ def _is_due(group: Group) -> bool:
 
 
 def _beside(like: Tensor, value: Any) -> Tensor:
-    dtype = torch.promote_types(like.dtype.to_real(), torch.float32)
-    if isinstance(value, Tensor):
-        return value.to(like.device, dtype).reshape(())
-    return torch.full((), value, dtype=dtype, device=like.device)
+    dtype, device = torch.float64 if like.dtype in _DOUBLE else torch.float32, like.device
+    if not isinstance(value, Tensor):
+        return torch.full((), value, dtype=dtype, device=device)
+    fits = value.dtype is dtype and value.device == device and not value.dim()
+    return value if fits else value.to(device, dtype).reshape(())
