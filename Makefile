@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test paper
+.PHONY: demo test paper worst-cases
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/train_gan.py
 
 paper: $(VENV)/.examples
 	$(BIN)/python examples/reproduce_paper.py
+
+worst-cases: $(VENV)/.examples $(VENV)/.worst-case
+	$(BIN)/python examples/anchor_worst_cases.py --iterations 10 20 30
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -20,6 +23,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra, so that it is installed once, and again when the dependencies change.
-$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.examples $(VENV)/.worst-case $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$*]"
 	touch $@

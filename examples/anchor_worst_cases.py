@@ -190,8 +190,9 @@ def draw_tunings(tunings: dict[Setting, Tuning], iterations: int, path: Path) ->
         axes.set(title=str(default), xlabel="first step × R")
     for axes in panels[:, 0]:
         axes.set_ylabel("c0 / R")
-    ticks = [0.5, 0.7, 1, 1.4, 2]
-    bar = figure.colorbar(shading, ax=panels, extend="max", ticks=ticks, format="%g")
+    bar = figure.colorbar(
+        shading, ax=panels, extend="max", ticks=[0.5, 0.7, 1, 1.4, 2], format="%g"
+    )
     bar.minorticks_off()
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=3)
     figure.suptitle(f"The bound at k = {iterations}, over the fixed anchor's at its default step")
@@ -263,7 +264,7 @@ def best_settings(counts: list[int], grid: int, out: Path) -> dict[Setting, Tuni
 
 def safe_range(counts: list[int], grid: int, out: Path) -> dict[tuple[Setting, int], Safety]:
     cases = [(Setting(method, "descending"), k) for method in STEPS for k in counts]
-    safeties = {case: safety(*case, grid) for case in tqdm(cases, "safe range")}
+    safeties = {(each, k): safety(each, k, grid) for each, k in tqdm(cases, "safe range")}
     draw_safety(safeties, out / "safe_range.png")
     print_table(
         "2. Where the descending anchor stops being safe\n"
