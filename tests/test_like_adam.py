@@ -202,6 +202,15 @@ def test_adams_distributed_checkpoints_load(make, way, tmp_path, one_rank):
     )
 
 
+def test_a_hook_may_open_a_view_under_zero(one_rank):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    model = network()
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), AnchoredExtraAdam)
+    optimizer.optim.register_step_post_hook(lambda inner, *_: inner.anchors(inner.param_groups[0]))
+    assert_same(weights(train(model, optimizer, 5)), weights(trained(AnchoredExtraAdam, 5)[0]))
+
+
 @pytest.mark.parametrize("make", [*ALL.values(), functools.partial(EAG, lr=0.1)])
 @pytest.mark.parametrize("idle", [0, 2])
 def test_a_full_state_dict_resumes(make, idle, one_rank):

@@ -139,6 +139,8 @@ class AnchoredOptimizer(Views):
         def finish(loaded: Any) -> None:
             loaded.state.update(state)
             self._before_and_shown.clear()
+            if self._zero:
+                self._zero.write_groups()
 
         with (
             self.register_load_state_dict_pre_hook(unpack),

@@ -65,7 +65,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "push": _NON_NEGATIVE,
     "adapt": _FLAG,
     "growth": (
-        lambda x: _pair(x, _positive) and x[0] <= x[1],
+        lambda x: x is None or (_pair(x, _positive) and x[0] <= x[1]),
         "the least and the largest factor on lr, such as (0.1, 100), or (1, 1) for none",
     ),
     "average_rate": (_unit, "a number from 0 to 1"),

@@ -58,6 +58,8 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     for group in due:
         method._go_to_iterate(group)
         method._forget(group)
+    if method._zero:  # ZeRO does so only after the step's hooks, which may open a view
+        method._zero.write_groups()
     torch.clear_autocast_cache()  # it would go on serving casts of the old weights
     return left
 

@@ -53,9 +53,7 @@ class Job(NamedTuple):
 
     def _count(self) -> None:
         if counters := self.columns.get(COUNTER):
-            if (
-                len(counters) > 2 and counters[0].is_cpu
-            ):  # there a number would be wrapped anew for each tensor
+            if counters[0].is_cpu:  # there a number would be wrapped anew for each tensor
                 torch._foreach_add_(counters, [counters[0].new_ones(())] * len(counters))
             else:
                 torch._foreach_add_(counters, 1)

@@ -110,7 +110,8 @@ class AnchoredAdam(_AdamDirection):
     ``fused=False`` avoids the fused kernel, and ``capturable`` and ``differentiable`` are refused.
 
     Args:
-        adapt: Learn the look-ahead and the step length. The look-ahead takes momentum's place.
+        adapt: Learn the look-ahead and the step length. The look-ahead takes momentum's place:
+            β₁ fades to zero over the first 40 steps.
         growth: With ``adapt``, the least and the largest factor on ``lr``: (0.1, 100) by default,
             and (1, 1) to turn it off.
         anchor: ``"average"`` is the method above. The others put d for G in `AnchoredPopov`, at a

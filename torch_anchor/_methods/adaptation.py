@@ -49,7 +49,7 @@ def check(group: Group) -> None:
             f"{group['method']} got adapt=True with anchor={group['anchor']!r}, and learns only "
             "with anchor='average'. Leave one of the two out."
         )
-    if "growth" in group and "adapt" not in group:
+    if group.get("growth") and "adapt" not in group:
         raise ValueError(
             f"{group['method']} got growth={group['growth']}, which bounds what adapt=True "
             "learns. Set adapt=True, or leave growth out."
