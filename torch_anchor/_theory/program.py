@@ -23,9 +23,9 @@ from .tracing import Array, Trace
 
 _NEAR = 6  # the dense conditions that bind are mostly between points this close in the run
 _FIRST_MARGIN, _LARGEST_MARGIN = 6e-7, 1e-2
-_CLOSE = 1e-4
-_NEARLY_VIOLATED = 1e-2
-_SMALLEST_SCALE = 1e-15
+_CLOSE = 1e-4  # a gap to the linear game, or a violation, that is not worth another solve
+_NEARLY_VIOLATED = 1e-2  # these join the violated ones, which often saves a third solve
+_SMALLEST_SCALE = 1e-15  # of a gradient: below it float64 has only rounding
 
 
 def upper_bound(traced: Trace, games: GameClass, measure: str, attained: float) -> float:
