@@ -75,5 +75,5 @@ def refit(
     entry.update(fitted)
 
 
-def _layout(tensor: Tensor) -> tuple[object, ...]:
+def _layout(tensor: Any) -> tuple[object, ...]:
     return type(tensor), tensor.dtype, tensor.device, tensor.stride()

@@ -61,7 +61,7 @@ def memory(group: Group) -> Group:
     low, high = group.get("growth") or GROWTH
     growth, lr = float(min(max(1, low), high)), abs(step_size_of(group))
     learned = {"learned_push": 0.0, "learned_growth": growth, "growth_ceiling": growth}
-    return {**learned, "lr_peak": lr, "votes": 0}
+    return {**learned, "lr_peak": group.get("lr_peak", lr), "votes": 0}
 
 
 def prepare(group: Group, like: Tensor) -> None:
