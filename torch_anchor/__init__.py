@@ -6,7 +6,7 @@ from ._core.optimizer import AnchoredOptimizer
 from ._core.options import TheoryWarning
 from ._core.sequences import Coefficients, StepRule
 from ._engine.vectors import Vector, Vectors
-from ._methods.adam import AnchoredAdam, AnchoredExtraAdam
+from ._methods.adam import AnchoredAdam, AnchoredAdamW, AnchoredExtraAdam
 from ._methods.eag import EAG
 from ._methods.feg import FEG
 from ._methods.popov import AnchoredPopov
@@ -15,6 +15,7 @@ from ._saddle.batchnorm import frozen_statistics
 from ._saddle.operator import SaddleOperator
 from ._solver.solve import SolveResult, solve
 from ._theory.certificates import Certificate
+from ._theory.worst_case import WorstCase, worst_case, worst_cases
 from .constraints import L1, Ball, Box, NonNegative, Simplex
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "FEG",
     "L1",
     "AnchoredAdam",
+    "AnchoredAdamW",
     "AnchoredExtraAdam",
     "AnchoredOptimizer",
     "AnchoredPopov",
@@ -38,8 +40,11 @@ __all__ = [
     "TheoryWarning",
     "Vector",
     "Vectors",
+    "WorstCase",
     "constraints",
     "frozen_statistics",
     "problems",
     "solve",
+    "worst_case",
+    "worst_cases",
 ]

@@ -1,0 +1,182 @@
+"""How a player of ``AnchoredAdam(adapt=True)`` learns its push and its growth.
+
+Each weight votes with its gradient times its offset from an anchor. Where that product is
+negative, going on in the same direction would lower the player's loss. The offset from the fast
+anchor is the look-ahead's direction, so its votes set the push. The offset from a slow anchor is
+the way that the weights have really come, edits included, so its votes set the growth.
+
+A player that has lost, or whose weights are clipped, votes for longer steps for ever. So the growth
+also stops where a step would be a large share of the weights themselves.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import sequences
+from .._core.options import Group
+from .._core.zero import Zero
+from .._engine import shards
+from .._engine.jobs import Job
+from .._engine.operations import is_number, step_size_of
+from .._engine.vectors import Vector, Vectors, observe
+
+GROWTH = (0.1, 100.0)
+_PUSH_GAIN, _GROWTH_GAIN = 0.125, 0.0625  # the change of a logarithm on a unanimous vote
+_FAST_RATE, _SLOW_RATE = 0.7, 0.012  # of the two anchors: in a step, and in a vote
+_LARGEST_OFFSET = 0.0135  # of the weights' size, which is a step of about 4.5%
+_VOTING_SHARE = 1 / 4  # of the steps
+_MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
+_FULL_RATE = 0.9  # from this share of its peak on, lr is taken as neither warming up nor decayed
+_DOUBLE = (torch.float64, torch.complex128)
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def is_on(group: Group) -> bool:
+    """Whether the group adapts."""
+    return bool(group.get("adapt")) and group["anchor"] == "average"
+
+
+def check(group: Group) -> None:
+    """Refuse options that contradict each other."""
+    if group.get("adapt") and group["anchor"] != "average":
+        raise ValueError(
+            f"{group['method']} got adapt=True with anchor={group['anchor']!r}, and learns only "
+            "with anchor='average'. Leave one of the two out."
+        )
+    if group.get("growth") and "adapt" not in group:
+        raise ValueError(
+            f"{group['method']} got growth={group['growth']}, which bounds what adapt=True "
+            "learns. Set adapt=True, or leave growth out."
+        )
+
+
+def memory(group: Group) -> Group:
+    """What a group knows before its first vote."""
+    low, high = group.get("growth") or GROWTH
+    growth, lr = float(min(max(1, low), high)), abs(step_size_of(group))
+    learned = {"learned_push": 0.0, "learned_growth": growth, "growth_ceiling": growth}
+    return {**learned, "lr_peak": group.get("lr_peak", lr), "votes": 0}
+
+
+def prepare(group: Group, like: Tensor) -> None:
+    """Put the learned values beside the parameter ``like``, where they stay."""
+    if "votes" not in group:
+        group.update(memory(group))
+    for name in ("learned_push", "learned_growth"):
+        group[name] = _beside(like, group[name])
+
+
+def push_and_growth(group: Group) -> tuple[Tensor, Tensor]:
+    """The learned values as tensors, also where they have just been loaded as numbers."""
+    known = group if "votes" in group else memory(group)
+    if type(known["learned_push"]) is not float:
+        return known["learned_push"], known["learned_growth"]
+    like = group["params"][0] if group["params"] else torch.empty(0)
+    return _beside(like, known["learned_push"]), _beside(like, known["learned_growth"])
+
+
+def settings(group: Group) -> Group:
+    """The options with which an adapting group takes its step."""
+    beta1, beta2 = group["betas"]
+    betas = beta1 * max(0, 1 - max(0, group["votes"] - 1) / _MOMENTUM_VOTES), beta2
+    return {**group, "betas": betas, "average_rate": _FAST_RATE}
+
+
+def vote(v: Vectors, group: Group, gradient: Vector) -> None:
+    """On some steps, count the votes and move the slow anchor."""
+    if not _is_due(group):
+        return
+    if group["votes"] == 0:
+        v.slow_anchor.copy_(v.weights)
+        return
+    lr = step_size_of(group)  # a negative one ascends
+    direction = lr.sign() if isinstance(lr, Tensor) else (lr > 0) - (lr < 0)
+    count = functools.partial(_count, gradient.sign * direction)
+    observe(count, gradient, v.weights, v.slow_anchor, v.anchor)
+    v.slow_anchor.lerp_(v.weights, max(_SLOW_RATE, sequences.averaging(group["votes"], 4)))
+
+
+def learn(groups: Sequence[Group], jobs: Sequence[Sequence[Job]], zero: Zero | None) -> None:
+    """Pool the votes of each player's groups over all processes, and follow them."""
+    players = defaultdict(list)
+    for group, own in zip(groups, jobs, strict=True):
+        if is_on(group) and _is_due(group):
+            players[str(group.get("player")), bool(group["maximize"])].append((group, own))
+    for members in players.values():
+        rows = [(job.param, counts) for _, own in members for job in own for counts in job.sums]
+        tally = shards.total_on_device(rows, members[0][0]["learned_push"].new_zeros(6), zero)
+        ratios = torch.div(*tally.chunk(2)).nan_to_num_()
+        for group, _ in members:
+            _follow(group, *ratios.to(group["learned_push"]).unbind())
+
+
+def _count(sign: Any, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
+    """The numerators, and then the denominators, of the three ratios that `_follow` takes."""
+    votes = (weights - slow).mul_(gradient), fast * gradient
+    net = [each.sum() for each in votes]
+    net = net if is_number(sign, 1) else [sign * each for each in net]
+    mass = [each.abs_().sum() for each in votes]
+    sizes = [torch.abs(vector, out=votes[0]).sum() for vector in (weights, fast)]
+    return torch.stack([*net, sizes[0], *mass, sizes[1]])
+
+
+def _follow(group: Group, against_growth: Tensor, against_push: Tensor, room: Tensor) -> None:
+    """Apply the net votes, from −1 to 1. ``room`` is the weights' size over the fast offset's.
+
+    The values are replaced and never changed in place, since copies of the group may share them.
+    """
+    haste = 1 + 5 / (1 + group["votes"] / 25)  # the first votes have far to go
+    push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push) - 1
+    growth = group["learned_growth"] * torch.exp(-_GROWTH_GAIN * haste * against_growth)
+    growth = torch.minimum(growth, (_LARGEST_OFFSET * room).clamp(min=1))
+    at_peak, peak = _schedule(group)
+    ceiling = growth
+    if at_peak is not True:
+        at_peak = _beside(growth, at_peak).bool()
+        ceiling = torch.where(at_peak, growth, _beside(growth, group["growth_ceiling"]))
+    low, high = group.get("growth") or GROWTH
+    group.update(
+        learned_push=push.clamp(0, group["push"]),
+        learned_growth=torch.minimum(growth, ceiling).clamp(low, high),
+        growth_ceiling=ceiling.clamp(low, high),
+        lr_peak=peak,
+        votes=group["votes"] + 1,
+    )
+
+
+def _schedule(group: Group) -> tuple[Any, Any]:
+    """Whether lr is at its peak, and that peak: plain values, unless lr is on a device.
+
+    Elsewhere the growth may not pass its last value at the peak, or it would undo the schedule.
+    """
+    known = [group[name] for name in ("lr_peak", "initial_lr", "max_lr") if name in group]
+    lr = abs(step_size_of(group))
+    largest: Any = max
+    peaks: list[Any]
+    if isinstance(lr, Tensor):
+        peaks = [_beside(lr, value).abs() for value in known]
+        lr, largest = _beside(lr, lr), torch.maximum
+    else:
+        peaks = [abs(float(value)) for value in known]
+    peak = functools.reduce(largest, peaks)
+    # The margin is for a scheduler that reaches its peak by products, which round.
+    return (_FULL_RATE * peak <= lr) & (lr <= peak * 1.000001), largest(peak, lr)
+
+
+def _is_due(group: Group) -> bool:
+    # An irrational stride falls evenly on the steps of any cycle, such as a lazy penalty's.
+    return group["iteration"] * _GOLDEN % 1 < _VOTING_SHARE
+
+
+def _beside(like: Tensor, value: Any) -> Tensor:
+    dtype, device = torch.float64 if like.dtype in _DOUBLE else torch.float32, like.device
+    if not isinstance(value, Tensor):
+        return torch.full((), value, dtype=dtype, device=device)
+    fits = value.dtype is dtype and value.device == device and not value.dim()
+    return value if fits else value.to(device, dtype).reshape(())
