@@ -132,6 +132,7 @@ class Driver:
         verdicts.check_growth(rule.point)
         verdicts.check_distance(rule.point)
         verdicts.check_floor(rule)
+        verdicts.check_stall(rule)
         return 1.2 * run.evaluations + 10
 
     def _try_newton(self) -> float:

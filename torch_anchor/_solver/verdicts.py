@@ -11,7 +11,7 @@ from .run import Point, Run, length
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
 _GROWTH = 1e8
 _BEYOND = 1e4  # how much farther the probe that confirms a runaway goes
-_SUSPICIOUS = 3
+_SUSPICIOUS = 3  # the radius without a solution, in extents, from which a ray is worth following
 _PATIENCE = 2000
 _ROUNDING_PROBES, _LENGTHENINGS = 3, 8
 
@@ -21,6 +21,7 @@ class Verdicts:
 
     Attributes:
         scale: Units in which G's Jacobian is of size one, once a move has measured them.
+        crooked: Whether a move of the rule has shown that the game is not monotone.
     """
 
     def __init__(self, run: Run, start: Point) -> None:
@@ -92,38 +93,41 @@ class Verdicts:
         """Look far ahead along a drift. Returns the point there, if it hints at no solution."""
         if self.scale is None or self.crooked or not (moved := length(drift / self.scale)) > 0:
             return None
-        ahead = point.z + (self._far * self._run.space.epsilon**-0.25 * self._extent()) * (
-            drift / moved
-        )
+        distance = self._far * self._extent() / self._run.space.epsilon**0.25
+        ahead = point.z + distance * (drift / moved)
         if not ahead.isfinite().all():
             return None
         far = self._run.look(ahead, self.scale**2)
         return far if self.check_distance(far) > _SUSPICIOUS else None
 
     def check_floor(self, rule: Rule) -> None:
-        """The residual is down to G's rounding error or noise, or a crooked game goes nowhere."""
+        """The residual is down to the rounding error."""
         run = self._run
-        waited = run.evaluations - run.halved_at
-        if run.is_fine:
-            best = run.visit(run.best, rule.steps)
-            error = self._error_of(best)
-            excess = (best.f.abs() - 2 * error).clamp_(min=0)
-            patient = waited > max(50, run.halved_at / 2)
-            if run.measure(excess)[0] <= run.tolerance or (
-                patient and run.residual <= 10 * length(error)
-            ):
-                name = str(run.space.coarsest).removeprefix("torch.")
-                advice = "" if name == "float64" else "Use float64 for more digits."
-                if run.goal.is_default and self._is_near(best):
-                    run.finish("converged", f"Converged to the rounding error of {name}", advice)
-                what = f"The tolerance is below the rounding error of {name}"
-                run.finish("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
-        if waited <= max(_PATIENCE, 3 * run.halved_at):
+        if not run.is_fine:
+            return
+        best = run.visit(run.best, rule.steps)
+        error = self._error_of(best)
+        patient = run.evaluations > run.halved_at + max(50, run.halved_at / 2)
+        if self._is_within(best, error) or patient and run.residual <= 10 * length(error):
+            name = str(run.space.coarsest).removeprefix("torch.")
+            advice = "" if name == "float64" else "Use float64 for more digits."
+            if run.goal.is_default and self._is_near(best):
+                run.finish("converged", f"Converged to the rounding error of {name}", advice)
+            what = f"The tolerance is below the rounding error of {name}"
+            run.finish("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
+
+    def check_stall(self, rule: Rule) -> None:
+        """Nothing has happened for long, and G is rough or the game is not monotone."""
+        run = self._run
+        if not self._long_since(run.halved_at):
             return
         point = rule.point if self._is_near(rule.point) else run.look(run.best, rule.steps)
-        if self._is_near(point) and (
-            run.residual <= 10 * length(self._error_of(point)) or self._jumps(point, rule.steps)
-        ):
+        error = self._error_of(point)
+        if self._is_near(point):
+            rough = run.residual <= 10 * length(error) or self._jumps(point, rule.steps)
+        else:
+            rough = self._is_within(point, error)
+        if rough:
             run.finish(
                 "stalled",
                 "The residual stopped falling",
@@ -131,13 +135,20 @@ class Verdicts:
                 "AnchoredPopov with anchor='average'), lose digits (use float64), or jump (give a "
                 "kink as a constraint or as a second player).",
             )
-        last = run.history[-1][0] if run.history else 0
-        if self.crooked and run.evaluations - last > max(_PATIENCE, 3 * last):
+        if self.crooked and self._long_since(run.history[-1][0] if run.history else 0):
             run.finish(
                 "stalled",
                 "The residual stopped falling",
                 "The game is not monotone. Check the signs of G, or start elsewhere.",
             )
+
+    def _long_since(self, evaluation: int) -> bool:
+        return self._run.evaluations - evaluation > max(_PATIENCE, 3 * evaluation)
+
+    def _is_within(self, point: Point, error: Tensor) -> bool:
+        """Entry by entry, so that the error of a large entry cannot excuse a small one."""
+        excess = (point.f.abs() - 2 * error).clamp_(min=0)
+        return self._run.measure(excess)[0] <= self._run.tolerance
 
     def _leads_on(self, point: Point, scale: Tensor) -> bool:
         """Whether no bound, and no turn in G, lies farther out on the way to this point."""
