@@ -122,6 +122,22 @@ def test_a_distant_solution_is_found(limit):
         assert result.solution[0].item() == pytest.approx(limit, rel=1e-5, abs=1e-6)
 
 
+@pytest.mark.parametrize("stages", [6, 12])
+def test_compound_growth_is_not_taken_for_unbounded(stages):
+    """Maximise the last x, where the first is at most 1 and each at most ten times the last."""
+    eye = torch.eye(stages, dtype=torch.float64)
+    a = eye - 10 * eye.roll(1, 0).tril()
+    start = (0 * eye[0], 0 * eye[0])
+    result = solve(
+        lambda x, y: (y @ a - eye[-1], eye[0] - a @ x),
+        start=start,
+        constraints=NonNegative(),
+        max_evaluations=2000,
+    )
+    assert result.status != "no_solution"
+    assert result.parts[0][-1].item() == pytest.approx(10 ** (stages - 1))
+
+
 def test_a_game_that_no_move_helps_runs_to_its_budget():
     """A user's own prox allows one unit only, so this is slow, and that is no verdict."""
     arguments, _ = monotone(1, 4)

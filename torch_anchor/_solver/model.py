@@ -98,8 +98,24 @@ class Model:
         update = self._miss(move, change) * (dual / (dual * move).sum(-1, keepdim=True))[:, None]
         self.jacobian = self.jacobian + update.nan_to_num_(0, 0, 0)
 
-    def solution(self, z: Tensor, g: Tensor, damping: float) -> Tensor:
-        """The solution of g + J·(x − z), with a pull to z of ``damping`` in the model's units."""
+    def exact_solution(self, z: Tensor, g: Tensor, epsilon: float) -> Tensor:
+        """The `solution` for an affine G whose relative rounding error is ``epsilon``.
+
+        A game without a solution goes as far as the damping lets it, and so does one whose solution
+        is very distant. With far less damping, only the second stays within reach of the digits.
+        """
+        damping = epsilon**0.75
+        x, _ = self.solution(z, g, damping)
+        distance = ((x - z) / self.scale).norm(dim=1, keepdim=True)
+        held_back = distance > 0.01 * epsilon**-0.5 * self._size
+        if not held_back.any():
+            return x
+        bold, error = self.solution(z, g, 1e-12 * damping)
+        within = ((bold - z) / self.scale).norm(dim=1, keepdim=True) < 1e-3 / epsilon * self._size
+        return bold.where(held_back & within & (error < 0.1 * damping * distance), x)
+
+    def solution(self, z: Tensor, g: Tensor, damping: float) -> tuple[Tensor, Tensor]:
+        """The solution of g + J·(x − z) with a pull to z of ``damping``, and its scaled error."""
         layout, width, units = self._layout, self._width, self._units
         origin = torch.cat([z, torch.zeros_like(layout.totals)], 1)
         # The barrier would draw an entry that has no part in the game away from its bounds.
@@ -110,7 +126,7 @@ class Model:
         high = torch.where(loose, (layout.high - origin) / units, math.inf)
         live, curved = units * loose, layout.squared[:, None]
         # The rows are exact, so their multipliers need no more than keeps the matrix regular.
-        pull = torch.where(loose, torch.full_like(units, 1e-16), 1)
+        pull = torch.where(loose, torch.full_like(units, min(damping, 1e-16)), 1)
         pull[:, :width].clamp_(min=damping)
 
         def linearised(x: Tensor, multipliers: Tensor) -> Tensor:
@@ -140,16 +156,15 @@ class Model:
             def model(v: Tensor) -> tuple[Tensor, Tensor]:
                 return value + (matrix @ v[..., None])[..., 0], matrix.clone()
 
-        v, at_low, at_high, _ = solve_between(model, low, high, self._size)
+        v, at_low, at_high, error = solve_between(model, low, high, self._size)
         x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + units * v))
         x, resting = x[:, :width], ~(at_low | at_high)[:, width:]
         # An L1 multiplier within its limits holds its entry at zero. A ball's, above zero, holds
         # the point on the sphere.
         x = x * ((resting & (layout.totals == 0)).double() @ layout.members == 0)
         stretch = (2 * layout.totals / (x * x @ layout.members.T)).sqrt() - 1
-        return x + x * (
-            stretch.where(resting & layout.squared, 0).nan_to_num(0, 0) @ layout.members
-        )
+        stretch = stretch.where(resting & layout.squared, 0).nan_to_num(0, 0)
+        return x + x * (stretch @ layout.members), error
 
     def _miss(self, move: Tensor, change: Tensor) -> Tensor:
         return self._in_plane(change[:, None]).mT - self.jacobian @ move[..., None]

@@ -87,7 +87,10 @@ class Newton:
         first = merit = self._merit(point)
         while going.any():
             z, g = layout.gather(point.z), layout.gather(point.g)
-            goal = model.solution(z, g, epsilon ** (0.5 if self._curved else 0.75))
+            if self._curved:
+                goal, _ = model.solution(z, g, epsilon**0.5)
+            else:
+                goal = model.exact_solution(z, g, epsilon)
             going &= goal.isfinite().all(1)
             goal, share, before = goal.where(going[:, None], z), going.double(), merit
             if self._curved:
