@@ -8,7 +8,7 @@ import torch
 from solver_baselines import first_residual
 
 from torch_anchor import FEG, L1, Ball, Box, Simplex, problems, solve
-from torch_anchor._solver.games import game_of
+from torch_anchor._solver.arguments import game_of
 from torch_anchor._solver.linear import gmres
 from torch_anchor._solver.rule import Rule
 from torch_anchor._solver.run import Goal, Point, Run

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .._monitor.monitor import Monitor
-from .games import Game
+from .game import Game
 from .rule import Rule
 from .run import Run, length
 

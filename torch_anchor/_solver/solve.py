@@ -14,8 +14,10 @@ from .._saddle.operator import Closure, SaddleOperator
 from ..constraints import Constraint
 from ..problems import Problem
 from . import implicit, reporting
+from .arguments import game_of, is_second_player
 from .driver import Driver
-from .games import FunctionGame, Game, game_of
+from .function import FunctionGame
+from .game import Game
 from .run import Finished, Goal, Run
 
 Constraints = Constraint | Sequence[Any] | Mapping[Tensor, Constraint | None] | None
@@ -106,12 +108,7 @@ def solve(
         >>> solve(G, start=[0, 0], constraints=NonNegative()).solution.round().tolist()
         [100000.0, 1.0]
     """
-    if (
-        isinstance(tolerance, torch.nn.Module | Tensor)
-        and isinstance(game, torch.nn.Module | Tensor)
-        and not isinstance(game, Problem)
-        and start is None
-    ):
+    if start is None and is_second_player(game, tolerance):
         game, tolerance = [game, tolerance], None
     goal = Goal(
         _checked("tolerance", tolerance),
