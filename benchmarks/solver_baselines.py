@@ -24,17 +24,18 @@ class Run(NamedTuple):
     residual: float
 
 
-def project(game: Problem, z: Tensor) -> Tensor:
+def project(game: Problem, z: Tensor, step: float = 1.0) -> Tensor:
     if not any(game.constraints):
         return z
     parts = zip(game.constraints, game.split(z), strict=True)
-    return torch.cat([part if onto is None else onto(part, 1.0) for onto, part in parts], -1)
+    moved = [part if onto is None else onto(part, step) for onto, part in parts]
+    return torch.cat([part.flatten(z.dim() - 1) for part in moved], -1)
 
 
 def first_residual(game: Problem) -> float:
     """The norm of G at the start, less the part that the constraints cancel."""
     z, tiny = game.point(), 1e-6
-    return (z - project(game, z - tiny * game.operator(z))).norm().item() / tiny
+    return (z - project(game, z - tiny * game.operator(z), tiny)).norm().item() / tiny
 
 
 def extragradient(game: Problem, step: Tensor, z: Tensor, now: Tensor, _: Tensor) -> Tensor:
