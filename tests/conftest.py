@@ -18,3 +18,11 @@ def device(request):
     else:
         with torch.device(request.param):
             yield request.param
+
+
+@pytest.fixture(autouse=True, scope="session")
+def cache_outside_the_home(tmp_path_factory):
+    """The examples keep decoded images in the user's cache folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

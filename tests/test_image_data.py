@@ -119,7 +119,7 @@ def test_every_unreadable_image_is_named(tmp_path):
     (tmp_path / "page.jpg").write_text("<html>404</html>")
     (tmp_path / "phone.HEIC").write_bytes(b"\0\0\0\x18ftypheic")
     (tmp_path / "link.png").symlink_to(tmp_path / "gone.png")
-    save(flat("F", 300.0), tmp_path / "unknown scale.tif")
+    save(flat("F", float("nan")), tmp_path / "no data.tif")
     with pytest.raises(ValueError, match="Cannot read 7 of 8 images") as raised:
         colours(tmp_path)
     named = {path.name for path in tmp_path.iterdir() if f"{path}:" in str(raised.value)}
