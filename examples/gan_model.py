@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
-LOSSES = ("non-saturating", "hinge", "wgan-gp")
+LOSSES = ("non-saturating", "hinge", "wgan-gp", "r1")
 NOISE_SIZE = 32
 PENALTY_WEIGHT = 10.0
+R1_WEIGHT = 0.1
 
 
 def _feature_counts(size: int, width: int) -> list[int]:
@@ -55,21 +56,33 @@ def make_discriminator(channels: int, size: int, width: int) -> nn.Module:
 def generator_loss(loss: str, discriminator: nn.Module, fake: Tensor) -> Tensor:
     """What the generator minimises, for one of `LOSSES`."""
     scores = discriminator(fake)
-    return softplus(-scores).mean() if loss == "non-saturating" else -scores.mean()
+    return softplus(-scores).mean() if loss in ("non-saturating", "r1") else -scores.mean()
 
 
 def discriminator_loss(
-    loss: str, discriminator: nn.Module, real: Tensor, fake: Tensor, mix: Tensor | None = None
+    loss: str,
+    discriminator: nn.Module,
+    real: Tensor,
+    fake: Tensor,
+    mix: Tensor | None = None,
+    r1_weight: float = R1_WEIGHT,
 ) -> Tensor:
     """What the discriminator minimises. WGAN-GP needs `mix`, uniform in [0, 1] for each image."""
-    fake = fake.detach()
+    fake, real = fake.detach(), real.detach().requires_grad_(loss == "r1")
     real_scores, fake_scores = discriminator(torch.cat([real, fake])).chunk(2)
-    if loss == "non-saturating":
-        return softplus(-real_scores).mean() + softplus(fake_scores).mean()
     if loss == "hinge":
         return relu(1 - real_scores).mean() + relu(1 + fake_scores).mean()
-    assert mix is not None, "WGAN-GP takes its penalty at a mix of real and fake images"
-    between = real.lerp(fake, mix.view(-1, 1, 1, 1)).requires_grad_()
-    (slopes,) = torch.autograd.grad(discriminator(between).sum(), between, create_graph=True)
-    penalty = (slopes.flatten(1).norm(dim=1) - 1).square().mean()
-    return fake_scores.mean() - real_scores.mean() + PENALTY_WEIGHT * penalty
+    if loss == "wgan-gp":
+        assert mix is not None, "WGAN-GP takes its penalty at a mix of real and fake images"
+        between = real.lerp(fake, mix.view(-1, 1, 1, 1)).requires_grad_()
+        penalty = (_slopes(discriminator(between), between).norm(dim=1) - 1).square().mean()
+        return fake_scores.mean() - real_scores.mean() + PENALTY_WEIGHT * penalty
+    logistic = softplus(-real_scores).mean() + softplus(fake_scores).mean()
+    if loss == "r1":
+        return logistic + r1_weight / 2 * _slopes(real_scores, real).square().sum(1).mean()
+    return logistic
+
+
+def _slopes(scores: Tensor, images: Tensor) -> Tensor:
+    """The gradient of each image's score by its pixels, as a row that can be differentiated."""
+    return torch.autograd.grad(scores.sum(), images, create_graph=True)[0].flatten(1)

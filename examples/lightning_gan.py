@@ -18,7 +18,7 @@ try:
         make_discriminator,
         make_generator,
     )
-    from gan_samples import side_by_side
+    from gan_samples import save_png, side_by_side
     from image_data import load_images, to_unit_range
     from torch.utils.data import DataLoader, TensorDataset
 
@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with torch.no_grad(), opt_g.at_iterate():  # Between steps the weights look ahead.
         fake = gan.generator(torch.randn(64, NOISE_SIZE, device=gan.device))
     path = Path(trainer.log_dir or ".") / "samples.png"
-    side_by_side({"Generated": fake, "Real": real}).save(path)
+    save_png(side_by_side({"Generated": fake, "Real": real}), path)
     print(f"Samples: {path}")
 
 

@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import shutil
 import signal
 import socket
 import subprocess
@@ -10,7 +11,9 @@ import time
 from pathlib import Path
 
 import gan_checkpoint
+import gan_setup
 import pytest
+import sample_gan
 import torch
 import train_gan
 from gan_model import LOSSES, NOISE_SIZE, discriminator_loss, generator_loss, make_generator
@@ -20,6 +23,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 SCRIPT = Path(train_gan.__file__)
+RELEASE_1 = Path(__file__).parent / "runs.v1"
 TINY = "--data photos --size 8 --width 2 --batch-size 6 --device cpu"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 
@@ -44,7 +48,7 @@ def saved(folder):
 def assert_same_run(first, second, tolerance=0.0):
     def numbers(checkpoint):
         states = [optimizer["state"] for optimizer in checkpoint["optimizers"].values()]
-        keys = "step", "generator", "discriminator", "random_state"
+        keys = "step", "generator", "discriminator", "sampler", "random_state"
         return [*states, *(checkpoint[key] for key in keys)]
 
     torch.testing.assert_close(
@@ -74,6 +78,7 @@ def at_step(monkeypatch, number, action):
         "",
         "--loss hinge",
         "--loss wgan-gp",
+        "--loss r1",
         "--loop joint --optimizer anchored-extra-adam",
     ],
 )
@@ -85,7 +90,7 @@ def test_each_loss_and_loop_learns_the_digits(flags):
     distance = pixel_frechet_distance(generator(torch.randn(2048, NOISE_SIZE)), real)
     # The average digit is the best that a generator collapsed to one image can do.
     assert distance < pixel_frechet_distance(real.mean(0, keepdim=True), real) / 2
-    (logged,) = curves("run").Scalars("pixel_frechet_distance/anchor")
+    (logged,) = curves("run").Scalars("pixel_frechet_distance/average")
     assert logged.value == pytest.approx(distance, rel=0.1)
 
 
@@ -99,10 +104,11 @@ def test_losses_by_hand():
         "non-saturating": (-log_sigmoid[2], -log_sigmoid[0] - log_sigmoid[1]),
         "hinge": (0.75, 0.25),
         "wgan-gp": (0.75, -0.75 - 1.5 + 10 * (3 - 1) ** 2),
+        "r1": (-log_sigmoid[2], -log_sigmoid[0] - log_sigmoid[1] + 4 / 2 * 3**2),
     }
     for loss in LOSSES:
         loss_g = generator_loss(loss, discriminator, fake)
-        loss_d = discriminator_loss(loss, discriminator, real, fake, torch.rand(2))
+        loss_d = discriminator_loss(loss, discriminator, real, fake, torch.rand(2), r1_weight=4)
         assert (loss_g.item(), loss_d.item()) == pytest.approx(expected[loss])
 
 
@@ -173,6 +179,117 @@ def test_a_run_that_diverges_keeps_its_last_good_checkpoint(monkeypatch, player)
     assert saved("run")["step"] == 2
 
 
+@pytest.mark.parametrize("loop", ["alternating", "joint"])
+@pytest.mark.parametrize("optimizer", train_gan.OPTIMIZERS)
+def test_the_step_size_can_change_on_resume(optimizer, loop):
+    def rates(folder):
+        optimizers = saved(folder)["optimizers"].values()
+        return [group["lr"] for optimizer in optimizers for group in optimizer["param_groups"]]
+
+    run(f"--optimizer {optimizer} --loop {loop} --lr 0.01 --steps 2 --out run")
+    run("--resume run --steps 4 --out same")
+    run("--resume run --steps 4 --lr 0.002 --out lower")
+    assert not torch.equal(*(saved(name)["generator"]["0.weight"] for name in ["same", "lower"]))
+    run("--resume lower --steps 5 --discriminator-lr 0.004")
+    run("--resume lower --steps 6")
+    assert (rates("same"), rates("lower")) == ([0.01, 0.01], [0.002, 0.004])
+
+
+def test_the_advice_after_a_divergence_can_be_followed(monkeypatch):
+    at_step(monkeypatch, 3, lambda gan: gan.networks["generator"][0].weight.data.fill_(torch.inf))
+    with pytest.raises(SystemExit, match="--resume run --lr 0.0003$") as stopped:
+        run("--steps 4 --save-every 2 --out run")
+    train_gan.main(str(stopped.value).rpartition("Continue with")[2].split())
+    assert (saved("run")["step"], saved("run")["flags"]["lr"]) == (4, 3e-4)
+
+
+@pytest.mark.parametrize("optimizer", train_gan.OPTIMIZERS)
+def test_every_optimizer_gets_the_same_moving_average(optimizer):
+    run(f"--optimizer {optimizer} --lr 0.05 --steps 1 --out run")
+    average = saved("run")["generator"]["0.weight"]
+    for done in (1, 2, 3):
+        run(f"--resume run --steps {done + 1}")
+        average = average.lerp(saved("run")["generator"]["0.weight"], 9 / (10 + done))
+    torch.testing.assert_close(saved("run")["sampler"]["0.weight"], average)
+    assert not torch.equal(average, saved("run")["generator"]["0.weight"])
+    assert "pixel_frechet_distance/average" in curves("run").Tags()["scalars"]
+
+
+@pytest.mark.parametrize("out", ["", "--out .", "--out photos"])
+def test_a_run_never_trains_on_generated_images(capsys, out):
+    run(f"--data . --steps 1 {out}")
+    sample_gan.main(["--count", "3", "--folder", "photos/more", "--grid", "photos/sheet.png"])
+    shutil.copytree(RELEASE_1 / "anchored-adam", "photos/an older run")
+    train_gan.main(["--resume", "--steps", "2"])
+    run("--data . --steps 1")
+    assert capsys.readouterr().out.count("on 5 images") == 3
+
+
+def test_a_training_image_is_not_overwritten():
+    Path("photos/0.png").rename("photos/samples.png")
+    with pytest.raises(SystemExit, match="samples.png would be overwritten"):
+        run("--steps 1 --out photos")
+
+
+def test_the_reading_flags_reach_the_images_and_are_remembered(capsys):
+    frames = [Image.new("I;16", (8, 8), value) for value in (100, 200)]
+    frames[0].save("photos/stack.tif", save_all=True, append_images=frames[1:])
+    Path("photos/empty.jpg").touch()
+    run("--steps 1 --all-pages --skip-unreadable --pixel-range -50 300 --cache-dir photos/cache")
+    train_gan.main(["--resume", "--steps", "2"])
+    said = capsys.readouterr().out
+    assert said.count("on 7 images") == 2 and "Assuming" not in said
+    assert len(os.listdir("photos/cache")) == 1
+
+
+def test_bare_resume_takes_the_last_run_that_was_started_or_none(monkeypatch):
+    run("--steps 1")
+    run("--steps 1 --out elsewhere")
+    older = Path("runs/photos-anchored-adam-1")
+    os.utime(older / "checkpoint.pt", (time.time() + 99,) * 2)
+    with pytest.raises(SystemExit, match="not a folder"):
+        run("--data fotos")
+    run("--resume --steps 2")
+    assert saved("elsewhere")["step"] == 2
+
+    def die(*_, **__):
+        raise KeyboardInterrupt
+
+    for module, victim in [(train_gan.Gan, "alternating_step"), (gan_setup, "open_images")]:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(module, victim, die)
+            run("--steps 5")
+        with pytest.raises(SystemExit, match="No checkpoint .* last run that was started"):
+            run("--resume --steps 9")
+    assert (saved(older)["step"], saved("elsewhere")["step"]) == (1, 2)
+
+
+@pytest.mark.parametrize("name", ["anchored-adam", "adam", "eag"])
+def test_a_run_of_release_1_continues_as_it_would_have(name):
+    shutil.copytree(RELEASE_1 / name, "runs/old")
+    # Release 1 misread each of these scans, and the run keeps the pixels that it began with.
+    data = ["--data", str(RELEASE_1 / "scans")] if name == "eag" else []
+    for steps in ("24", "27"):
+        train_gan.main(["--resume", "--steps", steps, "--device", "cpu", *data])
+    expected = torch.load(RELEASE_1 / "generators_at_step_27.pt", weights_only=True)[name]
+    torch.testing.assert_close(saved("runs/old")["generator"], expected)
+
+
+def test_the_flags_of_release_1_train_as_they_did():
+    train_gan.main(
+        ["--width", "1", "--batch-size", "6", "--steps", "21", "--device", "cpu", "--out", "run"]
+    )
+    expected = saved(RELEASE_1 / "anchored-adam")
+    torch.testing.assert_close(saved("run")["generator"], expected["generator"])
+
+
+def test_among_runs_of_release_1_the_last_started_is_resumed():
+    for name, second in {"last": 200, "still running": 100}.items():
+        shutil.copytree(RELEASE_1 / "adam", f"runs/{name}", copy_function=shutil.copy)
+        Path(f"runs/{name}/events.out.tfevents.{second}.host.1.0").touch()
+    assert gan_checkpoint.find(None) == Path("runs/last/checkpoint.pt")
+
+
 def test_a_full_disk_is_named_and_keeps_the_last_checkpoint(monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")
@@ -233,6 +350,9 @@ def test_a_missing_damaged_or_foreign_checkpoint_is_refused_with_the_cause():
         ("--device cuda:99", "cannot use cuda:99"),
         ("--device gpu", "cannot use gpu"),
         ("--optimizer adam --anchor fixed", "Adam has no anchor"),
+        ("--r1-weight 5", "Add --loss r1"),
+        ("--pixel-range 4095", "such as 0 4095"),
+        ("--pixel-range 0 white", "--pixel-range: invalid"),
         ("--data fotos", "fotos is not a folder"),
         ("--out photos/0.png", "photos/0.png"),
     ],
@@ -244,7 +364,7 @@ def test_bad_flags_are_named_before_anything_is_written(capsys, flags, cause):
     assert os.listdir() == ["photos"]
 
 
-@pytest.mark.parametrize("script", ["train_gan.py", "lightning_gan.py"])
+@pytest.mark.parametrize("script", ["train_gan.py", "sample_gan.py", "lightning_gan.py"])
 def test_a_missing_extra_names_the_install_command(monkeypatch, script):
     monkeypatch.setitem(sys.modules, "tqdm", None)
     monkeypatch.setitem(sys.modules, "lightning", None)
