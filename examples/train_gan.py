@@ -59,8 +59,7 @@ def train(run: Run, device: torch.device) -> None:
         if is_first:
             # purge_step hides what a killed run logged after its last checkpoint.
             writer = stack.enter_context(SummaryWriter(flags.out, purge_step=step + 1))
-        for name, optimizer in gan.optimizers.items():
-            stack.enter_context(Monitor(optimizer, writer, MONITOR_EVERY, name=name))
+        stack.enter_context(Monitor(gan.optimizers, writer, MONITOR_EVERY, step=lambda: step))
         bar = tqdm(initial=step, total=flags.steps, unit="step", disable=not is_first)
         stack.enter_context(bar)
         remaining = batches(run, step, device)

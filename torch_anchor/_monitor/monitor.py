@@ -1,83 +1,122 @@
-"""TensorBoard curves for a running optimizer."""
+"""TensorBoard curves for a running game, and a diagnosis in words."""
 
-import math
-import os
+import sys
 import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
-from torch import Tensor
+from torch.optim import Optimizer
 
-from .._core.optimizer import AnchoredOptimizer
 from .._engine import shards
 from .._theory.certificates import Certificate
 from ..problems import Problem
-
-_Snapshot = dict[Tensor, Tensor]
+from .board import SIGNS, Board
+from .curves import Sums, of_the_game
+from .diagnosis import Player, diagnose, in_words
+from .watch import Watch
 
 _attached: "weakref.WeakSet[Monitor]" = weakref.WeakSet()
 
 
 class Monitor:
-    """Writes ‖G‖², the anchor's curves and measures of rotation to TensorBoard.
+    """Watches the optimizers of a game, draws curves in TensorBoard, and says what to change.
 
     It attaches through step hooks, so the loop does not change. With several processes, create it
     on every rank: all of them take part in the norms, and only rank 0 writes.
 
     Args:
-        optimizer: Any torch optimizer, wrapped or not. The anchor's curves need one of ours.
+        optimizer: Any torch optimizer, wrapped or not; or the pair ``(generator's,
+            discriminator's)``; or a dict of optimizers by the players' names.
         writer: A ``SummaryWriter``, or a folder to log into.
-        every: The number of iterations from one record to the next.
+        every: The number of iterations from one record to the next. With several optimizers,
+            those of the one that steps least often.
         name: Added to each tag. A second unnamed monitor on the same log is ``"optimizer_2"``.
         problem: A game with a known solution, to draw the Lyapunov value and the bound as well.
+        step: Returns the step at which the losses are logged, to put the curves on their axis.
+            By default that is the iteration.
+        quiet: Whether `close` leaves the `summary` unprinted.
+
+    Example:
+        >>> import tempfile, torch
+        >>> from torch_anchor import Monitor
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> opt_x, opt_y = torch.optim.SGD([x], 0.05), torch.optim.SGD([y], 0.05, maximize=True)
+        >>> with tempfile.TemporaryDirectory() as log, Monitor((opt_x, opt_y), log) as monitor:
+        ...     for _ in range(300):
+        ...         for opt in (opt_y, opt_x):
+        ...             opt.zero_grad()
+        ...             (x * y).backward()
+        ...             opt.step()
+        >>> monitor.verdict()
+        'circling'
     """
 
     def __init__(
         self,
-        optimizer: torch.optim.Optimizer,
+        optimizer: Optimizer | Sequence[Optimizer] | Mapping[str, Optimizer],
         writer: Any,
         every: int = 50,
         *,
         name: str | None = None,
         problem: Problem | None = None,
+        step: Callable[[], int] | None = None,
+        quiet: bool = False,
     ) -> None:
         if type(every) is not int or every < 1:
             raise ValueError(f"Monitor got every={every!r}. Set it to a whole number above zero.")
-        if not isinstance(optimizer, torch.optim.Optimizer):
-            raise TypeError(f"Monitor got a {type(optimizer).__name__}. Pass an optimizer first.")
-        writes = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
-        self._owns_writer = isinstance(writer, str | os.PathLike)
-        if writes and not self._owns_writer and not hasattr(writer, "add_scalar"):
-            raise TypeError(f"Monitor got writer={writer!r}. Pass a SummaryWriter or a folder.")
-        outer = shards.unwrap(optimizer)
-        self._zero = outer if hasattr(outer, "consolidate_state_dict") else None
-        self._optimizer: Any = outer.optim if self._zero else outer
-        self._certificate = None if problem is None else Certificate(self._optimizer, problem)
-        folder = writer if self._owns_writer else getattr(writer, "log_dir", None)
-        self._log = os.path.realpath(folder) if folder else id(writer)
+        if step is not None and not callable(step):
+            raise TypeError(f"Monitor got step={step!r}. Pass a function, such as lambda: step.")
+        self._watches = [Watch(opt, player, every) for player, opt in _named(optimizer).items()]
+        if problem is not None and len(self._watches) > 1:
+            raise ValueError(
+                f"Monitor got problem= with {len(self._watches)} optimizers. The bound is that of "
+                "one optimizer for both players: build it from problem.param_groups()."
+            )
+        first = self._watches[0].optimizer
+        self._certificate = None if problem is None else Certificate(first, problem)
+        self._board = Board(writer)
         self.every, self.name = every, self._free_name(name)
-        self._writer = (_open(writer) if self._owns_writer else writer) if writes else None
-        self._steps = 0  # the iteration count of an optimizer that has none
-        self._recorded = -1
-        self._before: dict[str, float] | None = None
-        self._snapshots: dict[str, _Snapshot] = {}
-        self._moves: _Snapshot = {}
-        self._normals: _Snapshot = {}
-        self._hooks = [
-            self._optimizer.register_step_pre_hook(self._before_step),
-            self._optimizer.register_step_post_hook(self._after_step),
-        ]
+        self._step, self._quiet, self._last_step = step, quiet, 0
+        self._sums: dict[Watch, tuple[int, Sums]] = {}
+        self._drawn_cycles: dict[str, int] = {}
+        self._hooks = []
+        for watch in self._watches:
+            self._hooks += [
+                watch.optimizer.register_step_pre_hook(partial(self._before_step, watch)),
+                watch.optimizer.register_step_post_hook(partial(self._after_step, watch)),
+                watch.optimizer.register_load_state_dict_post_hook(watch.count_earlier_steps),
+            ]
+        self._board.lay_out(adapts=any(player.learned for player in self._players()))
         _attached.add(self)
 
+    def verdict(self) -> str:
+        """What the last 1,000 iterations look like, or the later half of a shorter run.
+
+        One of ``"healthy"``, ``"circling"``, ``"discriminator won"``, ``"step too large"``,
+        ``"step too small"`` and, in the first 200 iterations, ``"too short"``.
+        """
+        return diagnose(self._players()).verdict
+
+    def summary(self) -> str:
+        """The `verdict` in a few lines: what it rests on, and what to change."""
+        return in_words(self._players())
+
     def close(self) -> None:
-        """Detach from the optimizer, and flush the log. A writer that was passed in stays open."""
+        """Detach, log the `summary` and print it to stderr. A writer passed in stays open."""
+        if self not in _attached:
+            return
+        _attached.discard(self)
         for hook in self._hooks:
             hook.remove()
-        _attached.discard(self)
-        self._snapshots, self._moves, self._normals = {}, {}, {}
-        if self._writer is not None:
-            getattr(self._writer, "close" if self._owns_writer else "flush", lambda: None)()
+        for watch in self._watches:
+            watch.release()
+        summary = self.summary()
+        self._board.write_text(_join(SIGNS, "summary", self.name), summary, self._last_step)
+        self._board.close()
+        if self._board.writes and not self._quiet:
+            print(f"Monitor{f' ({self.name})' if self.name else ''}: {summary}", file=sys.stderr)
 
     def __enter__(self) -> "Monitor":
         return self
@@ -86,128 +125,76 @@ class Monitor:
         self.close()
 
     def _free_name(self, name: str | None) -> str | None:
-        taken = {monitor.name for monitor in _attached if monitor._log == self._log}
+        taken = {monitor.name for monitor in _attached if monitor._board.place == self._board.place}
         if name not in taken:
             return name
         candidates = (f"{name or 'optimizer'}_{number}" for number in range(2, len(taken) + 2))
         return next(candidate for candidate in candidates if candidate not in taken)
 
-    def _position(self) -> tuple[int, int]:
-        group = self._optimizer.param_groups[0]
-        return group.get("iteration", self._steps), group.get("phase", 0)
+    def _players(self) -> list[Player]:
+        return [player for watch in self._watches for player in watch.players().values()]
 
     @torch.compiler.disable
-    def _before_step(self, *_: Any) -> None:
-        self._consumed = self._position()
-        iteration, phase = self._consumed
-        self._before = None
-        # A restart in mid-iteration begins the same iteration again.
-        if phase == 0 and iteration % self.every == 0 and iteration != self._recorded:
-            with torch.no_grad():
-                self._before = self._at_point()
+    def _before_step(self, watch: Watch, *_: Any) -> None:
+        watch.before(min(other.position()[0] for other in self._watches))
 
     @torch.compiler.disable
-    def _after_step(self, *_: Any) -> None:
-        # The gradient is read only now, because a closure runs after the first hook.
-        self._steps += 1
-        if self._before is not None and self._position() != self._consumed:
-            with torch.no_grad():
-                self._write(self._before | self._of_gradient(), self._consumed[0])
-            self._recorded = self._consumed[0]
-        iteration, phase = self._position()
-        if self._certificate and phase == 0 and iteration % self.every == 0:
-            self._write(self._certificate.scalars(), iteration)
+    def _after_step(self, watch: Watch, *_: Any) -> None:
+        if record := watch.after():
+            round_, scalars, sums = record
+            scalars = {_join(tag, watch.name): value for tag, value in scalars.items()}
+            self._write(scalars | self._new_signs(watch) | self._joint(watch, round_, sums), round_)
+        if self._certificate:
+            iteration, phase = watch.position()
+            if phase == 0 and iteration % self.every == 0:
+                self._write(self._certificate.scalars(), iteration)
 
-    def _at_point(self) -> dict[str, float]:
-        """The curves that follow from the weights and the state, at the start of an iteration."""
-        optimizer, first = self._optimizer, self._optimizer.param_groups[0]
-        weights = {p: shards.local(p).clone() for g in optimizer.param_groups for p in g["params"]}
-        last_moves, self._moves = self._moves, self._change("weights", weights)
-        scalars = self._angle("path/turning", last_moves, self._moves)
-        if "path/turning" in scalars:
-            scalars["path/turning"] = math.acos(scalars["path/turning"]) / math.pi
-        if not isinstance(optimizer, AnchoredOptimizer):
-            return scalars | {"step/size": float(first["lr"])}
-        for suffix, groups in self._players().items():
-            c = optimizer.coefficients(groups[0])
-            values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
-            scalars |= {tag + suffix: value for tag, value in values.items()}
-        self._normals = {
-            p: shards.local(optimizer.state[p]["normal"]).clone()
-            for g in optimizer.param_groups
-            for p in g["params"]
-            if g.get("constraint") and g["started"]
-        }
-        anchors = {
-            p: shards.local(optimizer.state[p]["anchor"]).clone() if g["started"] else weights[p]
-            for g in optimizer.param_groups
-            for p in g["params"]
-            if g["anchor"] != "none"
-        }
-        if any(group["anchor"] != "none" for group in optimizer.param_groups):
-            scalars["anchor/distance"] = self._norm(_difference(weights, anchors))
-            scalars["anchor/drift"] = self._norm(self._change("anchor", anchors))
-        return scalars | {"anchor/restarts": max(g["restarts"] for g in optimizer.param_groups)}
-
-    def _of_gradient(self) -> dict[str, float]:
-        """The curves that follow from the iteration's first gradient."""
-        field = {
-            p: shards.field(p, g).clone()
-            for g in self._optimizer.param_groups
-            for p in g["params"]
-            if p.grad is not None
-        }
-        # Under constraints it is G plus their push that vanishes at a solution.
-        field |= {p: field[p] + normal for p, normal in self._normals.items() if p in field}
+    def _new_signs(self, watch: Watch) -> dict[str, float]:
+        """The signs of the players that have ended a cycle since they were last drawn."""
         scalars = {}
-        for suffix, groups in self._players().items():
-            own = {p: field[p] for group in groups for p in group["params"] if p in field}
-            scalars[f"operator/norm_squared{suffix}"] = self._norm(own) ** 2
-        cosine = self._angle("operator/rotation", self._moves, self._change("field", field))
-        return scalars | {tag: 1 - value**2 for tag, value in cosine.items()}
+        for name, player in watch.players().items():
+            suffix, cycles = _join(name, watch.name), player.history.cycles
+            if cycles > self._drawn_cycles.get(suffix, 1):
+                self._drawn_cycles[suffix] = cycles
+                signs = player.signs._asdict().items()
+                scalars |= {_join(SIGNS, sign, suffix): value for sign, value in signs}
+        return scalars
 
-    def _players(self) -> dict[str, list[Any]]:
-        """The groups of the whole game and of each player, by the ending of their tags."""
-        players = {"": self._optimizer.param_groups}
-        for group in self._optimizer.param_groups:
-            if "player" in group:
-                players.setdefault(f"/{group['player']}", []).append(group)
-        return players
-
-    def _change(self, key: str, now: _Snapshot) -> _Snapshot:
-        """The change of a quantity since the last record. Empty at the first."""
-        last, self._snapshots[key] = self._snapshots.get(key, {}), now
-        return _difference(now, last)
-
-    def _norm(self, a: _Snapshot) -> float:
-        return math.sqrt(shards.norm_squared(a.items(), self._zero))
-
-    def _angle(self, tag: str, a: _Snapshot, b: _Snapshot) -> dict[str, float]:
-        """The cosine between two changes under ``tag``, or nothing if one of them is zero."""
-        pairs = [(param, a[param].to(b[param].device), b[param]) for param in a if param in b]
-        dot = shards.dot
-        rows = [(param, [dot(x, y), dot(x, x), dot(y, y)]) for param, x, y in pairs]
-        inner, first, second = shards.total(rows, 3, self._zero)
-        scale = math.sqrt(first * second)
-        return {tag: max(-1.0, min(1.0, inner / scale))} if 0 < scale < math.inf else {}
+    def _joint(self, watch: Watch, round_: int, sums: Sums) -> dict[str, float]:
+        """The curves of the whole game, once each of several optimizers has had this round."""
+        self._sums[watch] = round_, sums
+        ready = [sums for recorded, sums in self._sums.values() if recorded == round_]
+        return of_the_game(ready) if len(ready) == len(self._watches) > 1 else {}
 
     def _write(self, scalars: dict[str, float], iteration: int) -> None:
-        if self._writer is None:
-            return
-        for tag, value in scalars.items():
-            self._writer.add_scalar(f"{tag}/{self.name}" if self.name else tag, value, iteration)
+        self._last_step = int(self._step()) if self._step else iteration
+        named = {_join(tag, self.name): value for tag, value in scalars.items()}
+        self._board.write(named, self._last_step)
 
 
-def _difference(a: _Snapshot, b: _Snapshot) -> _Snapshot:
-    return {param: a[param] - b[param].to(a[param].device) for param in a if param in b}
+def _join(*parts: str | None) -> str:
+    return "/".join(filter(None, parts))
 
 
-def _open(folder: Any) -> Any:
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise ImportError(
-            "Monitor needs TensorBoard to log into a folder. Install it with "
-            'pip install tensorboard, or pip install ".[monitor]" in a clone of torch_anchor.'
-        ) from error
-    return SummaryWriter(os.fspath(folder), flush_secs=10)
+def _named(optimizers: Any) -> dict[Any, Optimizer]:
+    """The optimizers by their players' names. A lone one has none."""
+    if isinstance(optimizers, Mapping):
+        named: dict[Any, Any] = {str(name): value for name, value in optimizers.items()}
+    elif not isinstance(optimizers, list | tuple):
+        named = {None: optimizers}
+    elif len(optimizers) in (1, 2):
+        names = ("generator", "discriminator") if len(optimizers) == 2 else (None,)
+        named = dict(zip(names, optimizers, strict=True))
+    else:
+        named = {}
+    if not named:
+        raise ValueError(
+            f"Monitor got {len(optimizers)} optimizers without names. Pass the generator's and "
+            "the discriminator's, or a dict of any number by their players' names."
+        )
+    for value in named.values():
+        if not isinstance(value, Optimizer):
+            raise TypeError(f"Monitor got a {type(value).__name__}. Pass an optimizer first.")
+    if len({id(shards.unwrap(value)) for value in named.values()}) < len(named):
+        raise ValueError("Monitor got the same optimizer twice. Pass a joint one by itself.")
+    return named

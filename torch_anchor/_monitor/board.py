@@ -1,0 +1,69 @@
+"""The TensorBoard log of a monitor, and the order in which it shows the curves."""
+
+import os
+from typing import Any
+
+import torch.distributed as dist
+
+# TensorBoard sorts sections by character code, so the capital puts this one first.
+SIGNS = "Diagnosis"
+_CHARTS = {
+    "Losses": "(?i).*loss",
+    "Circling: persistence above 0.6": f"{SIGNS}/persistence",
+    "Discriminator won: gradient left below 0.02": f"{SIGNS}/gradient_left",
+    "Step too small: straightness above 0.8": f"{SIGNS}/straightness",
+    "Step too large: stride above 0.1": f"{SIGNS}/stride",
+    "Step too large: overshoot above 0.5": f"{SIGNS}/overshoot",
+}
+_LEARNED = {"Push": "adapt/push", "Growth": "adapt/growth"}
+
+
+class Board:
+    """Writes on rank 0 alone. Of a writer that is passed in, only ``add_scalar`` is required."""
+
+    def __init__(self, writer: Any) -> None:
+        writes = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+        self._owns_writer = isinstance(writer, str | os.PathLike)
+        if writes and not self._owns_writer and not hasattr(writer, "add_scalar"):
+            raise TypeError(f"Monitor got writer={writer!r}. Pass a SummaryWriter or a folder.")
+        folder = writer if self._owns_writer else getattr(writer, "log_dir", None)
+        self.place = os.path.realpath(folder) if folder else id(writer)
+        self._writer = (_open(writer) if self._owns_writer else writer) if writes else None
+
+    @property
+    def writes(self) -> bool:
+        return self._writer is not None
+
+    def lay_out(self, adapts: bool) -> None:
+        """Fill the Custom Scalars tab with a chart for each fault, both players in each."""
+        sections = {"Diagnosis": _CHARTS, **({"Learned": _LEARNED} if adapts else {})}
+        layout = {
+            section: {title: ["Multiline", [tags]] for title, tags in charts.items()}
+            for section, charts in sections.items()
+        }
+        self._call("add_custom_scalars", layout)
+
+    def write(self, scalars: dict[str, float], step: int) -> None:
+        for tag, value in scalars.items():
+            self._call("add_scalar", tag, value, step)
+
+    def write_text(self, tag: str, text: str, step: int) -> None:
+        self._call("add_text", tag, text.replace("\n", "\n\n"), step)
+
+    def close(self) -> None:
+        self._call("close" if self._owns_writer else "flush")
+
+    def _call(self, method: str, *arguments: Any) -> None:
+        if hasattr(self._writer, method):
+            getattr(self._writer, method)(*arguments)
+
+
+def _open(folder: Any) -> Any:
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError as error:
+        raise ImportError(
+            "Monitor needs TensorBoard to log into a folder. Install it with "
+            'pip install tensorboard, or pip install ".[monitor]" in a clone of torch_anchor.'
+        ) from error
+    return SummaryWriter(os.fspath(folder), flush_secs=10)

@@ -1,0 +1,99 @@
+"""The curves of one optimizer: ‖G‖², its path, its anchor and its coefficients."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.optimizer import AnchoredOptimizer
+from .._core.options import Group
+from .._engine import shards
+from .snapshots import Moment, Snapshot, Source, cosine, difference, part, take
+
+
+class Sums(NamedTuple):
+    """What the curves of a whole game need from each of its optimizers."""
+
+    norm_squared: float
+    moves: list[float]  # the `gram` of the last two moves
+    response: list[float]  # that of the last move and the change in G
+
+
+def of_the_game(sums: Iterable[Sums]) -> dict[str, float]:
+    norms, moves, responses = zip(*sums, strict=True)
+    scalars = {"operator/norm_squared": sum(norms)}
+    if (turn := cosine(*map(sum, zip(*moves, strict=True)))) is not None:
+        scalars["path/turning"] = math.acos(turn) / math.pi
+    if (alignment := cosine(*map(sum, zip(*responses, strict=True)))) is not None:
+        scalars["operator/rotation"] = 1 - alignment**2
+    return scalars
+
+
+class Curves:
+    """Call `before` and `after` around the first step of each iteration that is recorded."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._last: dict[str, Snapshot] = {}
+        self._scalars: dict[str, float] = {}
+        self._weights: Snapshot = {}
+        self._anchors: Snapshot | None = None
+        self._normals: Snapshot = {}
+
+    def before(self, moment: Moment) -> None:
+        """Read the weights and the state, which the step is about to change."""
+        optimizer, self._weights = self._source.optimizer, moment.weights
+        groups = optimizer.param_groups
+        if not isinstance(optimizer, AnchoredOptimizer):
+            self._scalars = {"step/size": float(groups[0]["lr"])}
+            return
+        self._scalars = {"anchor/restarts": max(group["restarts"] for group in groups)}
+        for suffix, (first, *_) in self._parts().items():
+            c = optimizer.coefficients(first)
+            values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
+            if first.get("adapt") and (suffix or not self._source.players()):
+                values["adapt/push"], values["adapt/growth"] = optimizer.learned(first)
+            self._scalars |= {tag + suffix: value for tag, value in values.items()}
+        constrained = [group for group in groups if group.get("constraint") and group["started"]]
+        self._normals = take(constrained, self._opposite_normals)
+        anchored = [group for group in groups if group["anchor"] != "none"]
+        self._anchors = take(anchored, self._anchors_of) if anchored else None
+
+    def after(self, moment: Moment) -> tuple[dict[str, float], Sums]:
+        """The record. The gradient is read only now, because a closure runs inside the step."""
+        source, scalars = self._source, self._scalars
+        if self._anchors is not None:
+            scalars["anchor/distance"] = source.norm(difference(self._weights, self._anchors))
+            scalars["anchor/drift"] = source.norm(self._change("anchor", self._anchors))
+        # Under constraints it is G plus their push that vanishes at a solution.
+        field = moment.field | difference(moment.field, self._normals)
+        for suffix, groups in self._parts().items():
+            own = part(field, groups)
+            scalars[f"operator/norm_squared{suffix}"] = source.dots((own, own))[0]
+        last_move, move = self._last.get("move", {}), self._change("weights", self._weights)
+        self._last["move"], self._normals = move, {}
+        response = source.gram(move, self._change("field", field))
+        sums = Sums(scalars["operator/norm_squared"], source.gram(last_move, move), response)
+        return scalars | of_the_game([sums]), sums
+
+    def _parts(self) -> dict[str, list[Group]]:
+        """The groups of the whole optimizer and of each player, by the ending of their tags."""
+        players = {f"/{name}": groups for name, groups in self._source.players().items()}
+        return {"": self._source.optimizer.param_groups, **players}
+
+    def _anchors_of(self, group: Group) -> Iterable[Tensor]:
+        state = self._source.optimizer.state
+        return (
+            shards.local(state[p]["anchor"] if group["started"] else p) for p in group["params"]
+        )
+
+    def _opposite_normals(self, group: Group) -> Iterable[Tensor]:
+        state = self._source.optimizer.state
+        return (torch.neg(shards.local(state[p]["normal"])) for p in group["params"])
+
+    def _change(self, key: str, now: Snapshot) -> Snapshot:
+        """The change of a quantity since the last record. Empty at the first."""
+        last, self._last[key] = self._last.get(key, {}), now
+        return difference(now, last)

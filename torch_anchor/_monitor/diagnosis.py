@@ -1,0 +1,191 @@
+"""From the players' signs to a verdict, and to what to change.
+
+The thresholds have no theory. They come from short runs on small networks, and
+benchmarks/monitor_diagnoses.py tries them on others.
+"""
+
+import math
+import re
+from itertools import product
+from typing import NamedTuple
+
+from .signs import CYCLE, LAG, History, Signs
+
+FEWEST_CYCLES = 4
+# Thresholds, by the sign or the part of a history that they apply to.
+PERSISTENT, ALL_PERSISTENT, LED = 0.6, 0.35, 0.2  # persistence
+OVERSHOOTING = 0.5  # overshoot
+ALL_SMOOTH, SMOOTH, NOISELESS = 0.6, 0.8, 0.999  # minus overshoot
+STRAIGHT, STRAIGHT_IF_STUCK = 0.8, 0.5  # straightness
+LONG_STRIDE, WILD_STRIDE = 0.1, 1.0  # stride
+FADING, ALIVE, VANISHED, GONE = 0.3, 0.1, 0.02, 1e-4  # gradient_left
+SPIKY = 0.33  # spikes
+FAST, STUCK = 0.03, 0.005  # travel
+SWOLLEN, MOSTLY, SHRINKING, DWARFED = 5, 0.9, 0.7, 1e-3  # swelling, dead, shrinkage, norm
+_NO_CHANGE = "Change nothing, and judge the run by its results."
+
+
+class Player(NamedTuple):
+    name: str
+    signs: Signs
+    history: History
+    learned: tuple[float, float] | None  # the push and the growth, if it adapts
+
+
+class Finding(NamedTuple):
+    verdict: str
+    evidence: str
+    advice: str
+
+
+def diagnose(players: list[Player]) -> Finding:
+    """The first finding that holds. A cause comes before the faults that it leads to."""
+    rules = _diverged, _too_short, _too_large, _harmed, _won, _converging, _too_small, _circling
+    return next(filter(None, (rule(players) for rule in rules)), None) or _healthy(players)
+
+
+def in_words(players: list[Player]) -> str:
+    verdict, evidence, advice = diagnose(players)
+    learned = [
+        f"Learned by {p.name}: push {p.learned[0]:.2f}, growth {p.learned[1]:.2f}."
+        for p in players
+        if p.learned
+    ]
+    return "\n".join([f"{verdict.capitalize()}: {evidence}.", advice, *learned])
+
+
+def _diverged(players: list[Player]) -> Finding | None:
+    for player in players:
+        if not player.history.is_finite:
+            advice = "Go back to a checkpoint, and divide lr by 3 to 10."
+            return Finding("step too large", f"the weights of {player.name} are not finite", advice)
+    return None
+
+
+def _too_short(players: list[Player]) -> Finding | None:
+    behind = min(players, key=lambda player: player.history.cycles)
+    if behind.history.cycles >= FEWEST_CYCLES:
+        return None
+    evidence = f"a verdict needs about {FEWEST_CYCLES * CYCLE} iterations of each player"
+    return Finding("too short", evidence, "Train for longer, with every optimizer stepping.")
+
+
+def _too_large(players: list[Player]) -> Finding | None:
+    # Long steps are no fault while the gradients follow them smoothly, or are down to rounding.
+    smoothest = min(player.signs.overshoot for player in players)
+    for name, signs, history, _ in (p for p in players if p.signs.gradient_left > GONE):
+        swings = signs.overshoot > OVERSHOOTING and history.shrinkage > SHRINKING
+        if swings and smoothest > -OVERSHOOTING:
+            evidence = f"each gradient of {name} undoes the last (overshoot {signs.overshoot:.2f})"
+        elif signs.stride > LONG_STRIDE and smoothest > -SMOOTH and not _all_persist(players):
+            evidence = f"a step moves {name} by {signs.stride:.0%} of its weights' first size"
+        else:
+            continue
+        return Finding("step too large", evidence, "Divide lr by 3 to 10.")
+    return None
+
+
+def _harmed(players: list[Player]) -> Finding | None:
+    """Steps that were too large leave swollen weights, and units that are saturated or dead."""
+    stride = max(player.history.wildest_stride for player in players)
+    # One player's gradient does the same when it has fitted its data, and that is no fault.
+    is_ill = len(players) > 1 and any(
+        p.signs.spikes > SPIKY or p.signs.gradient_left < VANISHED for p in players
+    )
+    for name, _, history, _ in _sides(players)[0] if stride > LONG_STRIDE else ():
+        if history.swelling > SWOLLEN and (is_ill or stride > WILD_STRIDE):
+            harm = f"swollen the weights of {name} {history.swelling:.0f}-fold"
+        elif history.dead > MOSTLY and max(p.signs.gradient_left for p in players) > GONE:
+            harm = f"left {history.dead:.0%} of {name} without a gradient"
+        else:
+            continue
+        evidence = f"steps of up to {stride:.0%} of the weights' first size have {harm}"
+        return Finding("step too large", evidence, "Start again, with lr divided by 3 to 10.")
+    return None
+
+
+def _won(players: list[Player]) -> Finding | None:
+    generators, discriminators = _sides(players)
+    advice = "Lower the discriminator's lr or raise the generator's, or add an R1 penalty."
+    for generator, (name, signs, history, _) in product(generators, discriminators):
+        left = generator.signs.gradient_left
+        # A saturating loss takes the generator's gradient along, and the weights drift on.
+        drifts = signs.straightness > STRAIGHT and signs.overshoot > -NOISELESS
+        if signs.gradient_left < VANISHED and (left > ALIVE or drifts):
+            evidence = f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak"
+        elif left > ALIVE and history.norm < DWARFED * generator.history.norm:
+            evidence = f"the gradient of {name} is under {DWARFED} of that of {generator.name}"
+        elif left < GONE and signs.gradient_left > ALIVE:
+            evidence = f"{generator.name} gets no more gradient from it"
+        else:
+            continue
+        return Finding("discriminator won", evidence, advice)
+    return None
+
+
+def _converging(players: list[Player]) -> Finding | None:
+    left = max(player.signs.gradient_left for player in players)
+    falls = all(player.history.shrinkage < SHRINKING for player in players)
+    if left < VANISHED or (falls and (len(players) == 1 or left < FADING)):
+        return Finding("healthy", f"the gradient is down to {left:.2g} of its peak", _NO_CHANGE)
+    return None
+
+
+def _too_small(players: list[Player]) -> Finding | None:
+    name, signs, history, _ = min(players, key=lambda player: player.signs.straightness)
+    travels = [player.history.travel for player in players]
+    # A model that has learned drifts on along a line too, but its gradient is all noise.
+    is_led = signs.straightness > STRAIGHT and max(p.signs.persistence for p in players) > LED
+    is_stuck = signs.straightness > STRAIGHT_IF_STUCK and max(travels) < STUCK
+    if not is_led and not is_stuck:
+        return None
+    turned = history.cycles * math.acos(signs.straightness)
+    if len(players) > 1 and min(travels) > FAST and turned > math.pi:
+        return None  # A wide circle is straight too, from close by.
+    return Finding(
+        "step too small",
+        f"the weights of {name} creep along a line (straightness {signs.straightness:.2f})",
+        "Multiply lr by 3 to 10, unless a schedule has lowered it on purpose.",
+    )
+
+
+def _circling(players: list[Player]) -> Finding | None:
+    name, signs, _, _ = max(players, key=lambda player: player.signs.persistence)
+    if len(players) == 1:
+        return None
+    if signs.persistence > PERSISTENT or _all_persist(players):
+        evidence = (
+            f"the gradient of {name} still points the same way {LAG} steps later (persistence "
+            f"{signs.persistence:.2f}), yet its path keeps turning"
+        )
+    elif all(p.signs.overshoot < -ALL_SMOOTH for p in players):
+        evidence = "the gradients turn quickly and smoothly, and do not shrink"
+    else:
+        return None
+    advice = "In a GAN, use AnchoredAdam(..., adapt=True), or lower betas[0] and raise lr."
+    if all(player.learned for player in players):
+        advice = "Give the push time to grow. If this lasts, lower betas[0] or add an R1 penalty."
+    return Finding("circling", evidence, advice)
+
+
+def _healthy(players: list[Player]) -> Finding:
+    if len(players) == 1 and players[0].signs.persistence > PERSISTENT:
+        advice = "In a game this can be circling: pass both players' optimizers to one Monitor."
+        return Finding("healthy", "it follows its gradient along a bending path", advice)
+    evidence = "no sign of a step that is too large or too small"
+    if len(players) > 1:
+        evidence = "no sign of circling, of a winner, or of a step that is too large or too small"
+    return Finding("healthy", evidence, _NO_CHANGE)
+
+
+def _all_persist(players: list[Player]) -> bool:
+    return all(player.signs.persistence > ALL_PERSISTENT for player in players)
+
+
+def _sides(players: list[Player]) -> tuple[list[Player], list[Player]]:
+    """The generators and the discriminators: by their names, or else by their order."""
+    named = [
+        p for p in players if re.search(r"(?i)disc|critic|advers|(\b|_|net)d(\b|_|\d)", p.name)
+    ]
+    discriminators = named if 0 < len(named) < len(players) else players[1:]
+    return [p for p in players if p not in discriminators], discriminators
