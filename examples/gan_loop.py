@@ -24,6 +24,7 @@ from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopo
 
 ADAM_OPTIONS = {"lr": 1e-3, "betas": (0.5, 0.999)}
 OPTIMIZERS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "adaptive-adam": (AnchoredAdam, {**ADAM_OPTIONS, "anchor": "average", "adapt": True}),
     "anchored-adam": (AnchoredAdam, {**ADAM_OPTIONS, "anchor": "average"}),
     "anchored-extra-adam": (AnchoredExtraAdam, {**ADAM_OPTIONS, "anchor": "average"}),
     "adam": (torch.optim.Adam, ADAM_OPTIONS),

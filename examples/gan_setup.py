@@ -50,6 +50,8 @@ def prepare(argv: Sequence[str] | None) -> Run:
         flags.out = gan_folders.claim_folder(flags.out, name, path)
     shape = "x".join(map(str, images.shape[1:]))
     print(f"{'Resuming' if path else 'Training'} on {len(images)} images of {shape} in {flags.out}")
+    if flags.optimizer == parser.get_default("optimizer") and not path:
+        print("This optimizer's look-ahead is fixed. --optimizer adaptive-adam learns its own.")
     return Run(flags, images, checksum(images), checkpoint)
 
 

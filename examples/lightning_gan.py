@@ -36,7 +36,7 @@ class DigitsGan(lightning.LightningModule):
 
     def configure_optimizers(self) -> list[AnchoredAdam]:
         players = self.generator, self.discriminator
-        return [AnchoredAdam(net.parameters(), lr=1e-3, betas=(0.5, 0.999)) for net in players]
+        return [AnchoredAdam(net.parameters(), 1e-3, (0.5, 0.999), adapt=True) for net in players]
 
     def training_step(self, batch: list[torch.Tensor]) -> None:
         (real,) = batch

@@ -75,7 +75,7 @@ def at_step(monkeypatch, number, action):
 @pytest.mark.parametrize(
     "flags",
     [
-        "",
+        "--optimizer adaptive-adam",
         "--loss hinge",
         "--loss wgan-gp",
         "--loss r1",
@@ -350,6 +350,7 @@ def test_a_missing_damaged_or_foreign_checkpoint_is_refused_with_the_cause():
         ("--device cuda:99", "cannot use cuda:99"),
         ("--device gpu", "cannot use gpu"),
         ("--optimizer adam --anchor fixed", "Adam has no anchor"),
+        ("--optimizer adaptive-adam --anchor fixed", "learns from the average anchor"),
         ("--r1-weight 5", "Add --loss r1"),
         ("--pixel-range 4095", "such as 0 4095"),
         ("--pixel-range 0 white", "--pixel-range: invalid"),
@@ -427,7 +428,7 @@ with train_gan.process_group(torch.device("cpu")):
 """)
     # Some of WGAN's gradients are zero but for rounding, which Adam would blow up to whole steps.
     cases = {
-        "default": "",
+        "default": "--optimizer adaptive-adam",
         "penalty": "--loss wgan-gp --optimizer anchored-popov",
         "joint": "--loss wgan-gp --optimizer eag --loop joint",
     }

@@ -53,13 +53,15 @@ class Curves:
         for suffix, (first, *_) in self._parts().items():
             c = optimizer.coefficients(first)
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
-            if first.get("adapt") and (suffix or not self._source.players()):
-                values["adapt/push"], values["adapt/growth"] = optimizer.learned(first)
+            if (learned := self._source.learned(first)) and (suffix or not self._source.players()):
+                values["adapt/push"], values["adapt/growth"] = learned
             self._scalars |= {tag + suffix: value for tag, value in values.items()}
-        constrained = [group for group in groups if group.get("constraint") and group["started"]]
+        constrained = [g for g in groups if "normal" in optimizer.buffers(g) and g["started"]]
         self._normals = take(constrained, self._opposite_normals)
         anchored = [group for group in groups if group["anchor"] != "none"]
-        self._anchors = take(anchored, self._anchors_of) if anchored else None
+        self._anchors = None
+        if anchored:
+            self._anchors = take(anchored, lambda g: map(shards.local, optimizer.anchors(g)))
 
     def after(self, moment: Moment) -> tuple[dict[str, float], Sums]:
         """The record. The gradient is read only now, because a closure runs inside the step."""
@@ -82,12 +84,6 @@ class Curves:
         """The groups of the whole optimizer and of each player, by the ending of their tags."""
         players = {f"/{name}": groups for name, groups in self._source.players().items()}
         return {"": self._source.optimizer.param_groups, **players}
-
-    def _anchors_of(self, group: Group) -> Iterable[Tensor]:
-        state = self._source.optimizer.state
-        return (
-            shards.local(state[p]["anchor"] if group["started"] else p) for p in group["params"]
-        )
 
     def _opposite_normals(self, group: Group) -> Iterable[Tensor]:
         state = self._source.optimizer.state

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.options import Group
+from .._core.zero import Zero
 from .._engine import shards
 
 # Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first
@@ -22,7 +23,7 @@ class Source:
 
     def __init__(self, optimizer: torch.optim.Optimizer) -> None:
         outer = shards.unwrap(optimizer)
-        self.zero = outer if hasattr(outer, "consolidate_state_dict") else None
+        self.zero = Zero(outer) if hasattr(outer, "consolidate_state_dict") else None
         self.optimizer: Any = outer.optim if self.zero else outer
 
     def players(self) -> dict[str, list[Group]]:
@@ -32,6 +33,11 @@ class Source:
             if "player" in group:
                 players.setdefault(str(group["player"]), []).append(group)
         return players
+
+    def learned(self, group: Group) -> tuple[float, float] | None:
+        """The push and the growth of a group that adapts."""
+        adapts = group.get("adapt") and hasattr(self.optimizer, "learned")
+        return self.optimizer.learned(group) if adapts else None
 
     def dots(self, *pairs: tuple[Snapshot, Snapshot]) -> list[float]:
         """The inner product of each pair, over the parameters that all of them hold."""
@@ -70,8 +76,7 @@ def take(groups: Sequence[Group], values: Callable[[Group], Any]) -> Snapshot:
     for group in groups:
         last_layout, size = None, 0
         for param, value in zip(group["params"], values(group), strict=True):
-            spread = [getattr(param, name, None) for name in ("device_mesh", "placements")]
-            layout, size = (param.device, param.dtype, *spread), size + param.numel()
+            layout, size = (param.device, param.dtype, shards.spread(param)), size + param.numel()
             if layout != last_layout or size > _MOST_JOINED:
                 parts = joined[param] = []
                 last_layout, size = layout, param.numel()

@@ -68,7 +68,7 @@ class Watch:
         players = {}
         for name, (first, *_) in self._players().items():
             probe = self._probes.get(name) or Probe(self.source)
-            learned = self.optimizer.learned(first) if first.get("adapt") else None
+            learned = self.source.learned(first)
             word = name or self.name or "model"
             title = f"the {word}" if len(word) > 3 else f"player {word}"
             players[name] = Player(title, probe.signs(), probe.history(), learned)
