@@ -2,8 +2,8 @@
 
 Run: python benchmarks/monitor_cost.py
 
-That share is smaller than the noise of a whole training run. So the monitor is timed where it
-stands out, around the optimizers' steps alone, in turns with the real training loop.
+That share is smaller than the noise between two runs. So the monitor's hooks are timed inside one
+run of the demo's loop, and the thread in which TensorBoard writes is added to them.
 """
 
 import argparse
@@ -11,50 +11,58 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from torch_anchor import Monitor
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-from gan_model import NOISE_SIZE  # noqa: E402
-from train_gan import ADAM_OPTIONS, Batch, Gan, make_parser  # noqa: E402
+from gan_loop import Gan  # noqa: E402
+from gan_setup import Run, complete  # noqa: E402
+from image_data import load_images  # noqa: E402
+from train_gan import MONITOR_EVERY, batches, make_parser  # noqa: E402
 
 WINDOW = 100
 
 
-def seconds(run: Callable[[], object]) -> float:
-    """CPU time of all threads, so that TensorBoard's writing counts too."""
-    start = time.process_time()
-    for _ in range(WINDOW):
-        run()
-    return time.process_time() - start
+class TimedMonitor(Monitor):
+    seconds = 0.0
+
+    def _before_step(self, *arguments: Any) -> None:
+        self._timed(super()._before_step, *arguments)
+
+    def _after_step(self, *arguments: Any) -> None:
+        self._timed(super()._after_step, *arguments)
+
+    def _timed(self, hook: Callable[..., None], *arguments: Any) -> None:
+        start = time.thread_time()
+        hook(*arguments)
+        self.seconds += time.thread_time() - start
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=10)
-    rounds = parser.parse_args(argv).rounds
+    parser.add_argument("--rounds", type=int, default=10, help=f"of {WINDOW} steps")
+    parser.add_argument("--every", type=int, default=MONITOR_EVERY, help="default: the demo's")
+    parser.add_argument("--optimizer", default="adaptive-adam")
+    options = parser.parse_args(argv)
     torch.set_num_threads(1)
-    flags = make_parser().parse_args(["--size", "8", "--lr", str(ADAM_OPTIONS["lr"])])
-    flags.anchor, size = "average", flags.batch_size
-    batch = Batch(torch.rand(size, 1, 8, 8), torch.randn(size, NOISE_SIZE), torch.rand(size))
-    training, bare, watched = (Gan(flags, 1, torch.device("cpu")) for _ in range(3))
-
-    def steps_alone(gan: Gan) -> Callable[[], object]:
-        gan.step(batch)  # leaves gradients to step on
-        return lambda: [optimizer.step() for optimizer in gan.optimizers.values()]
-
-    runs = [lambda: training.step(batch), steps_alone(bare), steps_alone(watched)]
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        for name, optimizer in watched.optimizers.items():
-            stack.enter_context(Monitor(optimizer, folder, name=name))
-        times = torch.tensor([[seconds(run) for run in runs] for _ in range(rounds)])
-    whole, without, with_monitor = times.sum(0).tolist()
-    print(f"Monitor on both players: {(with_monitor - without) / whole:.2%} of the training time")
+    complete(flags := make_parser().parse_args(["--optimizer", options.optimizer]))
+    gan, cpu = Gan(flags, 1, torch.device("cpu")), torch.device("cpu")
+    data = batches(Run(flags, load_images(flags.data, flags.size), 0, None), 0, cpu)
+    with tempfile.TemporaryDirectory() as folder:
+        monitor = TimedMonitor(gan.optimizers, folder, options.every, quiet=True)
+        process, thread = time.process_time(), time.thread_time()
+        for _ in range(options.rounds * WINDOW):
+            gan.step(next(data))
+        monitor.close()
+        whole = time.process_time() - process
+        writing = whole - (time.thread_time() - thread)
+    share = (monitor.seconds + writing) / whole
+    print(f"Monitor on both players: {share:.2%} of the training time")
+    print(f"Its hooks take {monitor.seconds / whole:.2%}, and writing {writing / whole:.2%}")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ try:
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]"') from missing
 
-LOG_EVERY, MONITOR_EVERY = 20, 50
+LOG_EVERY, MONITOR_EVERY = 20, 100
 
 
 def train(run: Run, device: torch.device) -> None:

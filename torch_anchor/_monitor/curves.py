@@ -49,12 +49,16 @@ class Curves:
         if not isinstance(optimizer, AnchoredOptimizer):
             self._scalars = {"step/size": float(groups[0]["lr"])}
             return
-        self._scalars = {"anchor/restarts": max(group["restarts"] for group in groups)}
+        restarts = max(group["restarts"] for group in groups)
+        is_telling = restarts or not all(group.get("adapt") for group in groups)
+        self._scalars = {"anchor/restarts": restarts} if is_telling else {}
         for suffix, (first, *_) in self._parts().items():
             c = optimizer.coefficients(first)
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
-            if (learned := self._source.learned(first)) and (suffix or not self._source.players()):
-                values["adapt/push"], values["adapt/growth"] = learned
+            if learned := self._source.learned(first):  # Its β and γ are always zero.
+                values = {"step/size": c.step_size * learned.growth}
+                if suffix or not self._source.players():
+                    values |= {"adapt/push": learned.push, "adapt/growth": learned.growth}
             self._scalars |= {tag + suffix: value for tag, value in values.items()}
         constrained = [g for g in groups if "normal" in optimizer.buffers(g) and g["started"]]
         self._normals = take(constrained, self._opposite_normals)
@@ -72,8 +76,7 @@ class Curves:
         # Under constraints it is G plus their push that vanishes at a solution.
         field = moment.field | difference(moment.field, self._normals)
         for suffix, groups in self._parts().items():
-            own = part(field, groups)
-            scalars[f"operator/norm_squared{suffix}"] = source.dots((own, own))[0]
+            scalars[f"operator/norm_squared{suffix}"] = source.norm_squared(part(field, groups))
         last_move, move = self._last.get("move", {}), self._change("weights", self._weights)
         self._last["move"], self._normals = move, {}
         response = source.gram(move, self._change("field", field))

@@ -10,6 +10,7 @@ from itertools import product
 from typing import NamedTuple
 
 from .signs import CYCLE, LAG, History, Signs
+from .snapshots import Learned
 
 FEWEST_CYCLES = 4
 # Thresholds, by the sign or the part of a history that they apply to.
@@ -29,7 +30,7 @@ class Player(NamedTuple):
     name: str
     signs: Signs
     history: History
-    learned: tuple[float, float] | None  # the push and the growth, if it adapts
+    learned: Learned | None
 
 
 class Finding(NamedTuple):
@@ -47,7 +48,7 @@ def diagnose(players: list[Player]) -> Finding:
 def in_words(players: list[Player]) -> str:
     verdict, evidence, advice = diagnose(players)
     learned = [
-        f"Learned by {p.name}: push {p.learned[0]:.2f}, growth {p.learned[1]:.2f}."
+        f"Learned by {p.name}: push {p.learned.push:.2f}, growth {p.learned.growth:.2f}."
         for p in players
         if p.learned
     ]
@@ -73,7 +74,9 @@ def _too_short(players: list[Player]) -> Finding | None:
 def _too_large(players: list[Player]) -> Finding | None:
     # Long steps are no fault while the gradients follow them smoothly, or are down to rounding.
     smoothest = min(player.signs.overshoot for player in players)
-    for name, signs, history, _ in (p for p in players if p.signs.gradient_left > GONE):
+    for name, signs, history, learned in (p for p in players if p.signs.gradient_left > GONE):
+        if learned and learned.can_shorten:  # It seeks the longest step that works, whatever lr is.
+            continue
         swings = signs.overshoot > OVERSHOOTING and history.shrinkage > SHRINKING
         if swings and smoothest > -OVERSHOOTING:
             evidence = f"each gradient of {name} undoes the last (overshoot {signs.overshoot:.2f})"

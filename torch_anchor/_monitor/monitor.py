@@ -3,7 +3,6 @@
 import sys
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -84,8 +83,8 @@ class Monitor:
         self._hooks = []
         for watch in self._watches:
             self._hooks += [
-                watch.optimizer.register_step_pre_hook(partial(self._before_step, watch)),
-                watch.optimizer.register_step_post_hook(partial(self._after_step, watch)),
+                watch.optimizer.register_step_pre_hook(_untraced(self._before_step, watch)),
+                watch.optimizer.register_step_post_hook(_untraced(self._after_step, watch)),
                 watch.optimizer.register_load_state_dict_post_hook(watch.count_earlier_steps),
             ]
         self._board.lay_out(adapts=any(player.learned for player in self._players()))
@@ -116,7 +115,7 @@ class Monitor:
         self._board.write_text(_join(SIGNS, "summary", self.name), summary, self._last_step)
         self._board.close()
         if self._board.writes and not self._quiet:
-            print(f"Monitor{f' ({self.name})' if self.name else ''}: {summary}", file=sys.stderr)
+            print(f"[{_join('Monitor', self.name)}] {summary}", file=sys.stderr)
 
     def __enter__(self) -> "Monitor":
         return self
@@ -134,16 +133,16 @@ class Monitor:
     def _players(self) -> list[Player]:
         return [player for watch in self._watches for player in watch.players().values()]
 
-    @torch.compiler.disable
-    def _before_step(self, watch: Watch, *_: Any) -> None:
-        watch.before(min(other.position()[0] for other in self._watches))
+    def _before_step(self, watch: Watch) -> None:
+        round_ = min([other.position()[0] for other in self._watches])
+        watch.pending = watch.before(round_) if watch.is_due(round_) else None
 
-    @torch.compiler.disable
-    def _after_step(self, watch: Watch, *_: Any) -> None:
-        if record := watch.after():
-            round_, scalars, sums = record
-            scalars = {_join(tag, watch.name): value for tag, value in scalars.items()}
-            self._write(scalars | self._new_signs(watch) | self._joint(watch, round_, sums), round_)
+    def _after_step(self, watch: Watch) -> None:
+        watch.steps += 1
+        if (pending := watch.pending) and (record := watch.after(pending)):
+            scalars = {_join(tag, watch.name): value for tag, value in record[0].items()}
+            scalars |= self._new_signs(watch) | self._joint(watch, pending.round_, record[1])
+            self._write(scalars, pending.round_)
         if self._certificate:
             iteration, phase = watch.position()
             if phase == 0 and iteration % self.every == 0:
@@ -170,6 +169,12 @@ class Monitor:
         self._last_step = int(self._step()) if self._step else iteration
         named = {_join(tag, self.name): value for tag, value in scalars.items()}
         self._board.write(named, self._last_step)
+
+
+def _untraced(method: Callable[[Watch], None], watch: Watch) -> Callable[..., None]:
+    """A hook that torch.compile leaves alone. Its guard would cost more than most calls do."""
+    guarded = torch.compiler.disable(method)
+    return lambda *_: (guarded if torch.compiler.is_compiling() else method)(watch)
 
 
 def _join(*parts: str | None) -> str:

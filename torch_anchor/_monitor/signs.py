@@ -15,6 +15,7 @@ from .snapshots import Snapshot, Source, cosine, difference
 CYCLE, LAG = 50, 5
 PROBES = (0, 1, LAG)  # the rounds of a cycle that are looked at
 LONGEST_WINDOW = 20  # cycles
+_SAMPLING = 17  # Dead entries are counted in a sample, whose spacing divides no common width.
 SWELLING = 4  # Weights that have grown more than this many times set a new scale for the stride.
 
 
@@ -79,7 +80,8 @@ class Probe:
         self._is_finite = math.isfinite(self._size)
         if self._first_size is None:
             self._first_size = self._size
-        alive = self._source.norm({key: entries.sign() for key, entries in field.items()}) ** 2
+        sample = {key: entries[::_SAMPLING].sign() for key, entries in field.items()}
+        alive = self._source.norm_squared(sample)
         self._most_alive = max(self._most_alive, alive)
         dead = 1 - alive / self._most_alive if self._most_alive else None
         travel = math.sqrt(turn[1]) / self._size if turn[1] and self._size else None

@@ -1,9 +1,9 @@
 """Copies of an optimizer's weights and gradients, and their inner products over all processes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,11 +11,18 @@ from torch import Tensor
 from .._core.options import Group
 from .._core.zero import Zero
 from .._engine import shards
+from .._methods.adaptation import GROWTH
 
 # Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first
 # of them: an operation for each small tensor would take longer than the arithmetic.
 Snapshot = dict[Tensor, Tensor]
 _MOST_JOINED = 2**22
+
+
+class Learned(NamedTuple):
+    push: float
+    growth: float
+    can_shorten: bool  # whether the growth is clear of its lower bound
 
 
 class Source:
@@ -34,35 +41,34 @@ class Source:
                 players.setdefault(str(group["player"]), []).append(group)
         return players
 
-    def learned(self, group: Group) -> tuple[float, float] | None:
-        """The push and the growth of a group that adapts."""
-        adapts = group.get("adapt") and hasattr(self.optimizer, "learned")
-        return self.optimizer.learned(group) if adapts else None
+    def learned(self, group: Group) -> Learned | None:
+        """What a group has learned, if it adapts."""
+        if not group.get("adapt") or not hasattr(self.optimizer, "learned"):
+            return None
+        push, growth = self.optimizer.learned(group)
+        return Learned(push, growth, can_shorten=growth > 1.2 * (group.get("growth") or GROWTH)[0])
 
-    def dots(self, *pairs: tuple[Snapshot, Snapshot]) -> list[float]:
-        """The inner product of each pair, over the parameters that all of them hold."""
-        sides = [side for pair in pairs for side in pair]
-        rows = [
-            (key, [shards.dot(a[key].to(key.device), b[key].to(key.device)) for a, b in pairs])
-            for key, first in sides[0].items()
-            if all(key in side and len(side[key]) == len(first) for side in sides)
-        ]
-        return shards.total(rows, len(pairs), self.zero)
+    def norm_squared(self, a: Snapshot) -> float:
+        return shards.norm_squared(a.items(), self.zero)
 
     def norm(self, a: Snapshot) -> float:
-        return math.sqrt(self.dots((a, a))[0])
+        return math.sqrt(self.norm_squared(a))
 
     def gram(self, a: Snapshot, b: Snapshot) -> list[float]:
-        """The arguments of `cosine`. Those of several optimizers add up."""
-        return self.dots((a, b), (a, a), (b, b))
+        """The arguments of `cosine`, over what both hold. Those of several optimizers add up."""
+        dot = shards.dot
+        rows = [(key, [dot(x, y), dot(x, x), dot(y, y)]) for key, x, y in _shared(a, b)]
+        return shards.total(rows, 3, self.zero)
 
 
 class Moment:
     """The weights before a step and, if it is read after the step, the gradient of that step."""
 
-    def __init__(self, groups: Sequence[Group]) -> None:
+    def __init__(self, groups: Sequence[Group], with_weights: bool) -> None:
         self._groups = groups
-        self.weights = take(groups, lambda group: map(shards.local, group["params"]))
+        self.weights: Snapshot = {}
+        if with_weights:
+            self.weights = take(groups, lambda group: map(shards.local, group["params"]))
 
     @cached_property
     def field(self) -> Snapshot:
@@ -89,7 +95,14 @@ def part(whole: Snapshot, groups: Sequence[Group]) -> Snapshot:
 
 
 def difference(a: Snapshot, b: Snapshot) -> Snapshot:
-    return {k: a[k] - b[k].to(a[k].device) for k in a if k in b and len(a[k]) == len(b[k])}
+    return {key: x - y for key, x, y in _shared(a, b)}
+
+
+def _shared(a: Snapshot, b: Snapshot) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The model may have been moved or cast since one of them was taken."""
+    for key, x in a.items():
+        if (y := b.get(key)) is not None and y.shape == x.shape:
+            yield key, x.to(key.device), y.to(key.device)
 
 
 def cosine(inner: float, first: float, second: float) -> float | None:

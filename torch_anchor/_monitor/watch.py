@@ -1,67 +1,73 @@
 """One watched optimizer: how far it is, and what is measured at which of its steps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from .._core.options import Group
 from .curves import Curves, Sums
 from .diagnosis import Player
-from .signs import CYCLE, PROBES, Probe
+from .signs import CYCLE, LAG, PROBES, Probe
 from .snapshots import Moment, Source, part
 
 
+class Pending(NamedTuple):
+    """A measurement that waits for its step to end."""
+
+    round_: int
+    position: tuple[int, int]
+    moment: Moment
+
+
 class Watch:
-    """Call `before` and `after` around each step. A round is an iteration of the slowest player."""
+    """Measures around a step that `is_due`. A round is an iteration of the slowest player."""
 
     def __init__(self, optimizer: torch.optim.Optimizer, name: str | None, every: int) -> None:
         self.source, self.name = Source(optimizer), name
         self.optimizer, self._every = self.source.optimizer, every
         self._curves = Curves(self.source)
         self._probes: dict[str | None, Probe] = {}
-        self._steps = 0
-        self._seen = self._round = -1
-        self._started_at = (0, 0)
-        self._moment: Moment | None = None
+        self.steps = 0  # the iteration count of an optimizer that has none
+        self._round = -1  # the last that was measured
+        self.pending: Pending | None = None
         self.count_earlier_steps()
 
     def count_earlier_steps(self, *_: Any) -> None:
         """Go on from a checkpoint's count, which torch's adaptive optimizers keep."""
         if self.source.zero is None:  # Under ZeRO a rank may hold no state.
             states = [state for state in self.optimizer.state.values() if isinstance(state, dict)]
-            self._steps = max((int(s["step"]) for s in states if "step" in s), default=self._steps)
+            self.steps = max((int(s["step"]) for s in states if "step" in s), default=self.steps)
 
     def position(self) -> tuple[int, int]:
         """The iteration and the phase."""
         group = self.optimizer.param_groups[0]
-        return group.get("iteration", self._steps), group.get("phase", 0)
+        return group.get("iteration", self.steps), group.get("phase", 0)
 
-    def before(self, round_: int) -> None:
-        self._round, self._started_at, self._moment = round_, self.position(), None
+    def is_due(self, round_: int) -> bool:
+        # A restart in mid-iteration begins the same round again, and a critic steps several times.
+        is_wanted = round_ % self._every == 0 or round_ % CYCLE in PROBES
+        return is_wanted and round_ != self._round and self.position()[1] == 0
+
+    @torch.no_grad()
+    def before(self, round_: int) -> Pending:
         is_recorded = round_ % self._every == 0
-        # A restart in mid-iteration begins the same iteration again, and a critic takes several.
-        if self._started_at[1] or round_ == self._seen:
-            return
-        if is_recorded or round_ % CYCLE in PROBES:
-            with torch.no_grad():
-                self._moment = Moment(self.optimizer.param_groups)
-                if is_recorded:
-                    self._curves.before(self._moment)
+        moment = Moment(self.optimizer.param_groups, is_recorded or round_ % CYCLE != LAG)
+        if is_recorded:
+            self._curves.before(moment)
+        return Pending(round_, self.position(), moment)
 
-    def after(self) -> tuple[int, dict[str, float], Sums] | None:
-        """The round and its record, if this step has one."""
-        self._steps += 1
-        moment, self._moment = self._moment, None
-        if moment is None or self.position() == self._started_at:
+    @torch.no_grad()
+    def after(self, pending: Pending) -> tuple[dict[str, float], Sums] | None:
+        """The round's record, if it has one."""
+        round_, position, moment = pending
+        self.pending = None
+        if self.position() == position:  # The step had no gradient.
             return None
-        self._seen = self._round
-        with torch.no_grad():
-            for name, groups in self._players().items() if self._round % CYCLE in PROBES else ():
-                probe = self._probes.setdefault(name, Probe(self.source))
-                probe.look(self._round, part(moment.weights, groups), part(moment.field, groups))
-            if self._round % self._every == 0:
-                return self._round, *self._curves.after(moment)
-        return None
+        self._round = round_
+        for name, groups in self._players().items() if round_ % CYCLE in PROBES else ():
+            probe = self._probes.setdefault(name, Probe(self.source))
+            probe.look(round_, part(moment.weights, groups), part(moment.field, groups))
+        return self._curves.after(moment) if round_ % self._every == 0 else None
 
     def players(self) -> dict[str | None, Player]:
         """By the name in their groups, or under None for an optimizer that is one player."""
@@ -75,7 +81,7 @@ class Watch:
         return players
 
     def release(self) -> None:
-        self._curves, self._moment = Curves(self.source), None
+        self._curves, self.pending = Curves(self.source), None
         for probe in self._probes.values():
             probe.release()
 
