@@ -4,6 +4,7 @@ import os
 from itertools import count
 from types import SimpleNamespace
 
+import busy_machine
 import gan_threads
 import pytest
 import torch
@@ -45,3 +46,8 @@ def test_free_cores_are_the_idle_ones_and_our_own(monkeypatch):
     free_cores = gan_threads.FreeCores()
     now[0] = 2
     assert free_cores() == pytest.approx(1.25)
+
+
+def test_the_benchmark_reports_each_choice(capsys):
+    busy_machine.main(["--busy", "1", "--seconds", "0.01", "--rounds", "1"])
+    assert "the default: " in capsys.readouterr().out

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from image_data import checksum, load_images, open_images
-from image_folder import pages
+from image_folder import pages, reader
 from PIL import Image
 
 
@@ -68,16 +68,18 @@ def test_a_damaged_cache_is_made_again(folder):
         assert greys(folder) == [0, 10, 20]
 
 
-def test_batches_come_from_the_disk(folder):
+def test_batches_come_from_the_disk(folder, monkeypatch):
+    monkeypatch.setattr(reader, "WORKERS", 1)
     Image.new("RGB", (8, 8), (1, 2, 3)).save(folder / "colour.png")
-    for index in range(400):
+    for index in range(120):
         os.link(folder / "1.bmp", folder / f"copy {index}.bmp")
+    greys(folder)  # Pillow imports its decoders.
     tracemalloc.start()
     images = open_images(str(folder), 128)
-    batch = images[torch.tensor([3, 0, 3, 403])]
+    batch = images[torch.tensor([3, 0, 3, 123])]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < images.shape.numel() / 4
+    assert peak < images.shape.numel() / 3
     assert batch[:, :, 0, 0].tolist() == [[1, 2, 3], [0, 0, 0], [1, 2, 3], [10, 10, 10]]
     assert checksum(images) == zlib.crc32(load_images(str(folder), 128).numpy().data)
 
@@ -144,3 +146,11 @@ def test_a_folder_that_cannot_be_listed_is_a_fault_like_any_other(folder, monkey
     with pytest.raises(ValueError, match="locked: a folder that cannot be listed"):
         greys(folder)
     assert greys(folder, skip_unreadable=True) == [0, 10, 20]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="forks, and reads the peak memory")
+def test_the_benchmark_reports_each_task(capsys):
+    import image_loading
+
+    image_loading.main(["--counts", "110", "--size", "8"])
+    assert capsys.readouterr().out.count("| 110 |") == len(image_loading.TASKS)

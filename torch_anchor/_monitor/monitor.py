@@ -150,7 +150,7 @@ class Monitor:
 
     def _new_signs(self, watch: Watch) -> dict[str, float]:
         """The signs of the players that have ended a cycle since they were last drawn."""
-        scalars = {}
+        scalars: dict[str, float] = {}
         for name, player in watch.players().items():
             suffix, cycles = _join(name, watch.name), player.history.cycles
             if cycles > self._drawn_cycles.get(suffix, 1):

@@ -1,0 +1,133 @@
+"""Monitor tells the kinds of run apart, under minibatch noise."""
+
+import monitor_diagnoses
+import pytest
+import torch
+from gan.data import digits
+from monitor_diagnoses import CONTROL, KINDS, Curves
+from torch import nn
+from torch.nn.functional import cross_entropy
+
+from torch_anchor import EAG, FEG, Monitor, SaddleOperator, problems
+
+
+@pytest.fixture(scope="module")
+def data():
+    images, labels = digits()
+    return images.view(-1, 1, 8, 8), labels
+
+
+@pytest.mark.parametrize("name", [*KINDS, CONTROL])
+def test_a_real_run_of_each_kind(data, name):
+    outcome = monitor_diagnoses.run(name, monitor_diagnoses.batch_normalised, data, 600, seed=0)
+    assert outcome.verdict == (KINDS[name].expected if name in KINDS else "healthy")
+
+
+@pytest.mark.parametrize(
+    ("kind", "lr", "verdict"),
+    [
+        (torch.optim.Adam, 1e-5, "step too small"),
+        (torch.optim.Adam, 1e-3, "healthy"),
+        (torch.optim.Adam, 1e-2, "healthy"),
+        (torch.optim.Adam, 0.3, "step too large"),
+        (torch.optim.SGD, 1e-3, "step too small"),
+        (torch.optim.SGD, 0.1, "healthy"),
+        (torch.optim.SGD, 10, "step too large"),
+    ],
+)
+def test_a_classifier_with_one_optimizer(data, kind, lr, verdict):
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Flatten(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+    optimizer = kind(network.parameters(), lr)
+    monitor = Monitor(optimizer, Curves(dict))
+    for batch in torch.randint(1797, (500, 32)):
+        optimizer.zero_grad()
+        cross_entropy(network(data[0][batch]), data[1][batch]).backward()
+        optimizer.step()
+    assert monitor.verdict() == verdict
+
+
+def noisy_game(lr, curvature, noise=0.5, steps=600, joint=False, change=lambda step, x, y: None):
+    torch.manual_seed(0)
+    x, y = torch.randn(20), torch.randn(20)
+    groups = SaddleOperator(x, y, zero_sum=False).param_groups()
+    optimizers = [torch.optim.SGD(part, lr) for part in ([groups] if joint else [[x], [y]])]
+    monitor = Monitor(optimizers, Curves(dict), every=1000)
+    coupling = 0.2 if curvature else 1
+    for step in range(steps):
+        x.grad = curvature * x + coupling * y + noise * torch.randn(20)
+        y.grad = curvature * y - coupling * x + noise * torch.randn(20)
+        change(step, x, y)
+        for optimizer in optimizers:
+            optimizer.step()
+    return monitor
+
+
+@pytest.mark.parametrize("joint", [False, True], ids=["apart", "joint"])
+@pytest.mark.parametrize(
+    ("lr", "curvature", "verdict", "advice"),
+    [
+        (0.01, 0, "circling", "adapt=True"),
+        (0.1, 0, "circling", "adapt=True"),
+        (0.05, 1, "healthy", "Change nothing"),
+        (1.7, 1, "step too large", "Divide lr"),
+        (3, 1, "step too large", "Go back to a checkpoint"),
+        (1e-4, 1, "step too small", "Multiply lr"),
+    ],
+)
+def test_a_noisy_linear_game(lr, curvature, verdict, advice, joint):
+    monitor = noisy_game(lr, curvature, joint=joint)
+    assert monitor.verdict() == verdict and advice in monitor.summary()
+
+
+@pytest.mark.parametrize(
+    ("player", "start", "factor"),
+    [(1, 200, 1e-2), (1, 200, 0), (1, 0, 1e-4), (0, 200, 0)],
+    ids=["fades", "hinge", "before the monitor came", "the generator saturates"],
+)
+def test_the_ways_in_which_a_discriminator_wins(player, start, factor):
+    def change(step, *players):
+        players[player].grad *= factor if step >= start else 1
+
+    assert noisy_game(0.05, 1, change=change).verdict() == "discriminator won"
+
+
+def test_the_verdict_is_about_the_end_of_the_run():
+    def settle(step, x, y):
+        for player in (x, y) if step > 400 else ():
+            player.grad += 3 * player
+
+    assert noisy_game(0.02, 0, steps=400, change=settle).verdict() == "circling"
+    assert noisy_game(0.02, 0, steps=1000, change=settle).verdict() == "healthy"
+
+
+@pytest.mark.parametrize("kind", [EAG, FEG])
+@pytest.mark.parametrize("restart", [None, "adaptive"])
+def test_long_steps_that_solve_a_game_are_healthy(kind, restart):
+    game = problems.DiracGAN()
+    optimizer = kind(game.param_groups(), lipschitz=game.lipschitz, restart=restart)
+    monitor = Monitor(optimizer, Curves(dict))
+    for _ in range(300):
+        game.step(optimizer)
+    assert monitor.verdict() == "healthy"
+
+
+@pytest.mark.parametrize("names", [("netD", "netG"), ("critic", "actor"), ("opt_d", "decoder")])
+def test_the_discriminator_is_known_by_its_name_in_any_place(names):
+    torch.manual_seed(0)
+    players = torch.randn(20), torch.randn(20)
+    optimizers = [torch.optim.SGD([player], 0.05) for player in players]
+    monitor = Monitor(dict(zip(names, optimizers, strict=True)), Curves(dict))
+    for step in range(500):
+        for player, optimizer in zip(players, optimizers, strict=True):
+            player.grad = player + torch.randn(20)
+            player.grad *= 0.005 if player is players[0] and step > 150 else 1
+            optimizer.step()
+    assert monitor.summary().startswith(f"Discriminator won: the gradient of the {names[0]} ")
+
+
+def test_the_benchmark_reports_every_kind(data, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(monitor_diagnoses, "fashion_mnist", lambda folder: data)
+    monkeypatch.setattr(monitor_diagnoses, "KINDS", dict(list(KINDS.items())[1:2]))
+    monitor_diagnoses.main(["--steps", "40", "--seeds", "0", "--figure", str(tmp_path / "a.png")])
+    assert capsys.readouterr().out.count("too short ×1") == 4 and (tmp_path / "a.png").exists()
