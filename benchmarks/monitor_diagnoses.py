@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate
 
 from torch_anchor import AnchoredAdam, Monitor
+from torch_anchor._monitor.diagnosis import LONG_STRIDE, PERSISTENT, STRAIGHT, VANISHED
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import gan_model  # noqa: E402
@@ -55,10 +56,14 @@ KINDS = {
 }
 CONTROL = "classifier, Adam, lr 1e-3"
 PANELS = {
-    "persistence/generator": ("Circling: persistence of the generator", 0.6, "linear"),
-    "gradient_left/discriminator": ("Won: gradient left to the discriminator", 0.02, "log"),
-    "straightness/generator": ("Too small: straightness of the generator", 0.8, "linear"),
-    "stride/generator": ("Too large: stride of the generator", 0.1, "log"),
+    "stride/generator": ("1. Too large, if above: stride", LONG_STRIDE, "log"),
+    "gradient_left/discriminator": (
+        "2. Discriminator won, if below: gradient_left",
+        VANISHED,
+        "log",
+    ),
+    "straightness/generator": ("3. Too small, if above: straightness", STRAIGHT, "linear"),
+    "persistence/generator": ("4. Circling, if above: persistence", PERSISTENT, "linear"),
 }
 
 

@@ -9,6 +9,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from gan_model import (
     R1_WEIGHT,
     discriminator_loss,
@@ -16,8 +17,8 @@ from gan_model import (
     make_discriminator,
     make_generator,
 )
-from gan_processes import data_parallel
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopov, SaddleOperator
@@ -132,6 +133,12 @@ class Gan:
             optimizer.load_state_dict(state["optimizers"][name])
         self.average.module.load_state_dict(state["sampler"])
         self.average.n_averaged.fill_(state.get("averaged_steps", 0))  # Release 1 had no average.
+
+
+def data_parallel(player: nn.Module) -> nn.Module:
+    """Under torchrun each player gets its own wrapper, because each has its own backward pass."""
+    is_shared = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    return DistributedDataParallel(player) if is_shared else player
 
 
 def moving_average(average: Any, weights: Any, steps: Any) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
 
 PATIENCE = timedelta(days=1)  # The others wait while rank 0 decodes a large folder.
 
@@ -36,11 +35,6 @@ def process_group(device: torch.device) -> Iterator[torch.device]:
 def rank_and_processes() -> tuple[int, int]:
     joined = dist.is_available() and dist.is_initialized()
     return (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
-
-
-def data_parallel(player: nn.Module) -> nn.Module:
-    """Each player gets its own wrapper, because each has its own backward pass."""
-    return DistributedDataParallel(player) if rank_and_processes()[1] > 1 else player
 
 
 def largest_across_processes(value: int) -> int:

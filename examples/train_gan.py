@@ -6,10 +6,10 @@ The step itself is in gan_loop.py. This file feeds it batches, and saves and sto
 import os
 import shlex
 import signal
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 try:
@@ -83,7 +83,9 @@ def train(run: Run, device: torch.device) -> None:
         folder = shlex.quote(str(flags.out))
         print(f"Step {step}: {quality}.\nSamples: {flags.out / 'samples.png'}")
         print(f"Curves: tensorboard --logdir {folder}")
-        sampler = shlex.quote(os.path.join(os.path.dirname(sys.argv[0]), "sample_gan.py"))
+        sampler = shlex.quote(
+            str(Path(__file__).with_name("sample_gan.py")).removeprefix(os.getcwd() + os.sep)
+        )
         print(f"Take it home: python {sampler} {folder} --folder samples --export generator.pt2")
         if step < flags.steps:
             print(f"Stopped and saved. Continue with --resume {folder}")

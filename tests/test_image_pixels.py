@@ -1,5 +1,7 @@
 """Pixels are what the file means: depth, sign, transparency, profiles and pages."""
 
+import struct
+
 import numpy as np
 import pytest
 from image_data import load_images
@@ -206,6 +208,17 @@ def test_each_page_has_its_own_depth_and_a_thumbnail_is_no_page(tmp_path):
             file.newFrame()
     assert_shows(tmp_path, RAMP)
     assert_shows(tmp_path, RAMP, RAMP.T, RAMP / 2, all_pages=True)
+
+
+def test_a_mask_that_pillow_cannot_decode_does_not_spoil_its_picture(tmp_path):
+    mask = Image.new("1", (8, 8))
+    with TiffImagePlugin.AppendingTiffWriter(path := tmp_path / "map.tif", new=True) as file:
+        for image, tags in [(Image.fromarray(stored(RAMP, "u1", 255)), {}), (mask, {254: 4})]:
+            image.save(file, "TIFF", tiffinfo=tags)
+            file.newFrame()
+    before, grey, after = path.read_bytes().rpartition(struct.pack("<HHIH", 262, 3, 1, 1))
+    path.write_bytes(before + grey[:-2] + struct.pack("<H", 4) + after)
+    assert_shows(tmp_path, RAMP, all_pages=True)
 
 
 def test_a_cameras_preview_is_no_page(tmp_path, capsys):

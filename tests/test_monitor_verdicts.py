@@ -92,6 +92,16 @@ def test_the_ways_in_which_a_discriminator_wins(player, start, factor):
     assert noisy_game(0.05, 1, change=change).verdict() == "discriminator won"
 
 
+def test_a_group_that_maximises_is_a_second_player():
+    x, y = torch.ones(1), torch.ones(1)
+    optimizer = torch.optim.SGD([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.05)
+    monitor = Monitor(optimizer, Curves(dict))
+    for _ in range(300):
+        x.grad, y.grad = y.clone(), x.clone()
+        optimizer.step()
+    assert monitor.verdict() == "circling"
+
+
 def test_the_verdict_is_about_the_end_of_the_run():
     def settle(step, x, y):
         for player in (x, y) if step > 400 else ():

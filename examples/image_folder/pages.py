@@ -3,7 +3,8 @@
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -137,15 +138,19 @@ def _room_for(page: Image.Image, size: int | None = None) -> Any:
 def _page_numbers(stored: Any) -> list[int]:
     if stored.format == "MPO":  # A camera's JPEG, followed by a preview or a depth map.
         return [0]
-    numbers = list(range(getattr(stored, "n_frames", 1)))
     if stored.format != "TIFF":
-        return numbers
-
-    def is_picture(number: int) -> bool:
-        stored.seek(number)
-        return not stored.tag_v2.get(Tag.NewSubfileType, 0) & _THUMBNAIL_OR_MASK
-
-    return list(filter(is_picture, numbers)) or [0]
+        return list(range(getattr(stored, "n_frames", 1)))
+    numbers = []
+    with suppress(EOFError):
+        for number in count():
+            with suppress(SyntaxError):  # A layout that Pillow cannot decode, as a mask's is.
+                stored.seek(number)
+            if stored.tell() != number:
+                raise ValueError("a TIFF whose list of pages is damaged")
+            if not stored.tag_v2.get(Tag.NewSubfileType, 0) & _THUMBNAIL_OR_MASK:
+                numbers.append(number)
+    stored.seek(0)
+    return numbers or [0]
 
 
 def _samples(path: Path, stored: Any) -> deep.Samples:

@@ -5,15 +5,17 @@ from typing import Any
 
 import torch.distributed as dist
 
+from .diagnosis import LONG_STRIDE, OVERSHOOTING, PERSISTENT, STRAIGHT, VANISHED
+
 # TensorBoard sorts sections by character code, so the capital puts this one first.
 SIGNS = "Diagnosis"
 _CHARTS = {
     "Losses": "(?i).*loss",
-    "Circling: persistence above 0.6": f"{SIGNS}/persistence",
-    "Discriminator won: gradient left below 0.02": f"{SIGNS}/gradient_left",
-    "Step too small: straightness above 0.8": f"{SIGNS}/straightness",
-    "Step too large: stride above 0.1": f"{SIGNS}/stride",
-    "Step too large: overshoot above 0.5": f"{SIGNS}/overshoot",
+    f"Circling: persistence > {PERSISTENT}": f"{SIGNS}/persistence",
+    f"Won: gradient left < {VANISHED}": f"{SIGNS}/gradient_left",
+    f"Too small: straightness > {STRAIGHT}": f"{SIGNS}/straightness",
+    f"Too large: stride > {LONG_STRIDE}": f"{SIGNS}/stride",
+    f"Too large: overshoot > {OVERSHOOTING}": f"{SIGNS}/overshoot",
 }
 _LEARNED = {"Push": "adapt/push", "Growth": "adapt/growth"}
 

@@ -153,7 +153,7 @@ class Monitor:
         scalars: dict[str, float] = {}
         for name, player in watch.players().items():
             suffix, cycles = _join(name, watch.name), player.history.cycles
-            if cycles > self._drawn_cycles.get(suffix, 1):
+            if cycles > self._drawn_cycles.get(suffix, 2):  # Straightness needs three.
                 self._drawn_cycles[suffix] = cycles
                 signs = player.signs._asdict().items()
                 scalars |= {_join(SIGNS, sign, suffix): value for sign, value in signs}

@@ -86,4 +86,9 @@ class Watch:
             probe.release()
 
     def _players(self) -> dict[Any, list[Group]]:
-        return self.source.players() or {None: self.optimizer.param_groups}
+        groups = self.optimizer.param_groups
+        sides = {
+            name: [group for group in groups if bool(group.get("maximize")) == maximize]
+            for name, maximize in (("minimiser", False), ("maximiser", True))
+        }
+        return self.source.players() or (sides if all(sides.values()) else {None: groups})
