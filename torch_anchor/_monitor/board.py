@@ -15,9 +15,9 @@ _CHARTS = {
     f"Won: gradient left < {VANISHED}": f"{SIGNS}/gradient_left",
     f"Too small: straightness > {STRAIGHT}": f"{SIGNS}/straightness",
     f"Too large: stride > {LONG_STRIDE}": f"{SIGNS}/stride",
-    f"Too large: overshoot > {OVERSHOOTING}": f"{SIGNS}/overshoot",
 }
-_LEARNED = {"Push": "adapt/push", "Growth": "adapt/growth"}
+_FIXED_STEP = {f"Too large: overshoot > {OVERSHOOTING}": f"{SIGNS}/overshoot"}
+_LEARNED_STEP = {"Learned growth": "adapt/growth", "Learned push": "adapt/push"}
 
 
 class Board:
@@ -38,12 +38,9 @@ class Board:
 
     def lay_out(self, adapts: bool) -> None:
         """Fill the Custom Scalars tab with a chart for each fault, both players in each."""
-        sections = {"Diagnosis": _CHARTS, **({"Learned": _LEARNED} if adapts else {})}
-        layout = {
-            section: {title: ["Multiline", [tags]] for title, tags in charts.items()}
-            for section, charts in sections.items()
-        }
-        self._call("add_custom_scalars", layout)
+        charts = _CHARTS | (_LEARNED_STEP if adapts else _FIXED_STEP)
+        layout = {title: ["Multiline", [tags]] for title, tags in charts.items()}
+        self._call("add_custom_scalars", {SIGNS: layout})
 
     def write(self, scalars: dict[str, float], step: int) -> None:
         for tag, value in scalars.items():
