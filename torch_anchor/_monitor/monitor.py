@@ -35,7 +35,7 @@ class Monitor:
         problem: A game with a known solution, to draw the Lyapunov value and the bound as well.
         step: Returns the step at which the losses are logged, to put the curves on their axis.
             By default that is the iteration.
-        quiet: Whether `close` leaves the `summary` unprinted.
+        quiet: Whether `close` leaves out the `summary`.
 
     Example:
         >>> import tempfile, torch
@@ -111,11 +111,11 @@ class Monitor:
             hook.remove()
         for watch in self._watches:
             watch.release()
-        summary = self.summary()
-        self._board.write_text(_join(SIGNS, "summary", self.name), summary, self._last_step)
-        self._board.close()
         if self._board.writes and not self._quiet:
+            summary = self.summary()
+            self._board.write_text(_join(SIGNS, "summary", self.name), summary, self._last_step)
             print(f"[{_join('Monitor', self.name)}] {summary}", file=sys.stderr)
+        self._board.close()
 
     def __enter__(self) -> "Monitor":
         return self
