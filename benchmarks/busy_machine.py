@@ -29,7 +29,7 @@ BUSY = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(rang
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--busy", type=int, default=2, help="other processes")
-    parser.add_argument("--seconds", type=float, default=5, help="of each turn")
+    parser.add_argument("--seconds", type=float, default=12, help="of each turn")
     parser.add_argument("--rounds", type=int, default=2)
     options = parser.parse_args(argv)
     complete(flags := make_parser().parse_args(["--optimizer", "adaptive-adam"]))
