@@ -113,9 +113,9 @@ def alternate(players, optimizers, steps, critic_steps=1):
         opt_x.step()
 
 
-def pair(kind=torch.optim.SGD, **options):
+def pair(kind=torch.optim.SGD, lr=0.01, **options):
     players = [torch.tensor([value], dtype=torch.float64) for value in (1.0, 2.0)]
-    return players, [kind([player], lr=0.01, **options) for player in players]
+    return players, [kind([player], lr=lr, **options) for player in players]
 
 
 def test_two_optimizers_give_the_curves_of_each_and_of_the_whole_game():
@@ -187,10 +187,10 @@ def test_a_resumed_adam_goes_on_from_its_step(monitor_first):
 
 @pytest.mark.parametrize("joint", [True, False])
 def test_what_a_player_has_learned_is_logged(joint):
-    players, optimizers = pair(AnchoredAdam, adapt=True)
+    players, optimizers = pair(AnchoredAdam, lr=1e-4, adapt=True)
     game, curves = SaddleOperator(*(player.requires_grad_() for player in players)), Curves()
     if joint:
-        optimizers = [AnchoredAdam(game.param_groups(), lr=0.01, adapt=True)]
+        optimizers = [AnchoredAdam(game.param_groups(), lr=1e-4, adapt=True)]
     monitor = Monitor(optimizers, curves, every=20)
     for _ in range(41):
         learned = [opt.learned(group) for opt in optimizers for group in opt.param_groups]
@@ -199,7 +199,7 @@ def test_what_a_player_has_learned_is_logged(joint):
         else:
             alternate(players, optimizers, 1)
     for name, (push, growth) in zip(("generator", "discriminator"), learned, strict=True):
-        assert growth != 1 and curves[f"step/size/{name}"][40] == pytest.approx(0.01 * growth)
+        assert growth != 1 and curves[f"step/size/{name}"][40] == pytest.approx(1e-4 * growth)
         assert [curves[f"adapt/{tag}/{name}"][40] for tag in ("push", "growth")] == [push, growth]
         assert f"Learned by the {name}: push" in monitor.summary()
     assert not any(word in tag for tag in curves for word in ("beta", "gamma", "restarts"))

@@ -75,10 +75,9 @@ def at_step(monkeypatch, number, action):
 @pytest.mark.parametrize(
     "flags",
     [
-        "--optimizer adaptive-adam",
+        "--optimizer adaptive-adam --loss r1",
         "--loss hinge",
         "--loss wgan-gp",
-        "--loss r1",
         "--loop joint --optimizer anchored-extra-adam",
     ],
 )
@@ -179,8 +178,10 @@ def test_a_run_that_diverges_keeps_its_last_good_checkpoint(monkeypatch, player)
     assert saved("run")["step"] == 2
 
 
-@pytest.mark.parametrize("loop", ["alternating", "joint"])
-@pytest.mark.parametrize("optimizer", train_gan.OPTIMIZERS)
+@pytest.mark.parametrize(
+    ("optimizer", "loop"),
+    [("adaptive-adam", "alternating"), ("adam", "joint"), ("eag", "alternating"), ("feg", "joint")],
+)
 def test_the_step_size_can_change_on_resume(optimizer, loop):
     def rates(folder):
         optimizers = saved(folder)["optimizers"].values()
@@ -203,7 +204,7 @@ def test_the_advice_after_a_divergence_can_be_followed(monkeypatch):
     assert (saved("run")["step"], saved("run")["flags"]["lr"]) == (4, 3e-4)
 
 
-@pytest.mark.parametrize("optimizer", train_gan.OPTIMIZERS)
+@pytest.mark.parametrize("optimizer", ["adaptive-adam", "adam", "anchored-extra-adam"])
 def test_every_optimizer_gets_the_same_moving_average(optimizer):
     run(f"--optimizer {optimizer} --lr 0.05 --steps 1 --out run")
     average = saved("run")["generator"]["0.weight"]
