@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test paper
 
 demo: $(VENV)/.examples
-	$(BIN)/python examples/train_gan.py
+	$(BIN)/python examples/train_gan.py --optimizer adaptive-adam
 
 paper: $(VENV)/.examples
 	$(BIN)/python examples/reproduce_paper.py

@@ -92,7 +92,7 @@ def solve(
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(_progress_bar()) if progress else None
         if monitor is not None:
-            stack.enter_context(Monitor(optimizer, monitor, every=10))
+            stack.enter_context(Monitor(optimizer, monitor, every=10, quiet=True))
         constrained = _make_feasible(optimizer.param_groups)
         best = [param.detach().clone() for param in params]
         stack.callback(_copy, params, best)
