@@ -76,19 +76,20 @@ def main() -> None:
     parser.add_argument("--box", action="store_true", help="add a Box constraint")
     box = Box(-2, 2) if parser.parse_args().box else None
     torch.set_num_threads(1)
-    print("| Game | Evaluations | `solve`, ms | `FEG`, ms | Ratio |\n|---|--:|--:|--:|--:|")
-    for name, build in SMALL.items():
-        counts, *times = zip(*(overhead(build) for _ in range(3)), strict=True)
-        ours, feg = (1e3 * min(each) for each in times)
-        print(f"| {name} | {counts[0]:,} | {ours:.3f} | {feg:.3f} | {ours / feg:.2f} |")
-
+    seconds_per_evaluation(100, box)  # first calls load much
     before = peak_bytes()
-    print("\n| Variables | ms an evaluation | ns a variable | peak copies of z |")
+    print("| Variables | ms an evaluation | ns a variable | peak copies of z |")
     print("|--:|--:|--:|--:|")
     for size in (100_000, 1_000_000, 10_000_000):
         each = seconds_per_evaluation(size, box)
         copies = (peak_bytes() - before) / size / 4
         print(f"| {size:,} | {each * 1e3:.1f} | {each / size * 1e9:.1f} | {copies:.0f} |")
+
+    print("\n| Game | Evaluations | `solve`, ms | `FEG`, ms | Ratio |\n|---|--:|--:|--:|--:|")
+    for name, build in SMALL.items():
+        counts, *times = zip(*(overhead(build) for _ in range(3)), strict=True)
+        ours, feg = (1e3 * min(each) for each in times)
+        print(f"| {name} | {counts[0]:,} | {ours:.3f} | {feg:.3f} | {ours / feg:.2f} |")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,117 @@
+"""Copies of an optimizer's weights and gradients, and their inner products over all processes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.options import Group
+from .._core.zero import Zero
+from .._engine import shards
+from .._methods.adaptation import GROWTH
+
+# Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first
+# of them: an operation for each small tensor would take longer than the arithmetic.
+Snapshot = dict[Tensor, Tensor]
+_MOST_JOINED = 2**22
+
+
+class Learned(NamedTuple):
+    push: float
+    growth: float
+    can_shorten: bool  # whether the growth is clear of its lower bound
+
+
+class Source:
+    """An optimizer, inside whatever wraps it."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        outer = shards.unwrap(optimizer)
+        self.zero = Zero(outer) if hasattr(outer, "consolidate_state_dict") else None
+        self.optimizer: Any = outer.optim if self.zero else outer
+
+    def players(self) -> dict[str, list[Group]]:
+        """The groups that name a player, by that name."""
+        players: dict[str, list[Group]] = {}
+        for group in self.optimizer.param_groups:
+            if "player" in group:
+                players.setdefault(str(group["player"]), []).append(group)
+        return players
+
+    def learned(self, group: Group) -> Learned | None:
+        """What a group has learned, if it adapts."""
+        if not group.get("adapt") or not hasattr(self.optimizer, "learned"):
+            return None
+        push, growth = self.optimizer.learned(group)
+        return Learned(push, growth, can_shorten=growth > 1.2 * (group.get("growth") or GROWTH)[0])
+
+    def norm_squared(self, a: Snapshot) -> float:
+        return shards.norm_squared(a.items(), self.zero)
+
+    def norm(self, a: Snapshot) -> float:
+        return math.sqrt(self.norm_squared(a))
+
+    def gram(self, a: Snapshot, b: Snapshot) -> list[float]:
+        """The arguments of `cosine`, over what both hold. Those of several optimizers add up."""
+        dot = shards.dot
+        rows = [(key, [dot(x, y), dot(x, x), dot(y, y)]) for key, x, y in _shared(a, b)]
+        return shards.total(rows, 3, self.zero)
+
+
+class Moment:
+    """The weights before a step and, if it is read after the step, the gradient of that step."""
+
+    def __init__(self, groups: Sequence[Group], with_weights: bool) -> None:
+        self._groups = groups
+        self.weights: Snapshot = {}
+        if with_weights:
+            self.weights = take(groups, lambda group: map(shards.local, group["params"]))
+
+    @cached_property
+    def field(self) -> Snapshot:
+        """G, with zeros for the parameters that have no gradient."""
+        return take(self._groups, lambda group: (_field(p, group) for p in group["params"]))
+
+
+def take(groups: Sequence[Group], values: Callable[[Group], Any]) -> Snapshot:
+    """Copy ``values(group)``, a `shards.local` tensor for each parameter, for all groups."""
+    joined: dict[Tensor, list[Tensor]] = {}
+    for group in groups:
+        last_layout, size = None, 0
+        for param, value in zip(group["params"], values(group), strict=True):
+            layout, size = (param.device, param.dtype, shards.spread(param)), size + param.numel()
+            if layout != last_layout or size > _MOST_JOINED:
+                parts = joined[param] = []
+                last_layout, size = layout, param.numel()
+            parts.append(value.reshape(-1))
+    return {key: torch.cat(parts) for key, parts in joined.items()}
+
+
+def part(whole: Snapshot, groups: Sequence[Group]) -> Snapshot:
+    return {p: whole[p] for group in groups for p in group["params"] if p in whole}
+
+
+def difference(a: Snapshot, b: Snapshot) -> Snapshot:
+    return {key: x - y for key, x, y in _shared(a, b)}
+
+
+def _shared(a: Snapshot, b: Snapshot) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The model may have been moved or cast since one of them was taken."""
+    for key, x in a.items():
+        if (y := b.get(key)) is not None and y.shape == x.shape:
+            yield key, x.to(key.device), y.to(key.device)
+
+
+def cosine(inner: float, first: float, second: float) -> float | None:
+    """From an inner product and two squared norms. None if a vector is zero or not finite."""
+    scale = math.sqrt(first) * math.sqrt(second)
+    return max(-1.0, min(1.0, inner / scale)) if 0 < scale < math.inf else None
+
+
+def _field(param: Tensor, group: Group) -> Tensor:
+    if param.grad is None:
+        return torch.zeros_like(shards.local(param))
+    return shards.field(param, group)
