@@ -143,10 +143,10 @@ def test_an_interrupt_leaves_the_best_point_in_the_weights():
 
 
 def test_progress_bar_and_monitor(capsys, tmp_path):
-    result = solve(problems.DiracGAN(), progress=True, monitor=tmp_path)
+    result = solve(problems.HuberBilinear(), progress=True, monitor=tmp_path)
     assert f"{result.evaluations} gradients" in capsys.readouterr().err
     log = next(tmp_path.iterdir()).read_bytes()
-    for tag in (b"operator/norm_squared/y", b"anchor/distance", b"anchor/restarts", b"step/beta"):
+    for tag in (b"operator/norm_squared/y", b"anchor/distance", b"anchor/restarts", b"path/turning"):
         assert tag in log
 
 

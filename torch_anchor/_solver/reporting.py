@@ -1,12 +1,15 @@
 """The progress bar and the TensorBoard curves of a run."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._monitor.monitor import Monitor
+from .._monitor.board import Board
+from .._monitor.curves import Sums, of_the_game
 from .game import Game
 from .rule import Rule
 from .run import Run, length
@@ -33,45 +36,40 @@ def show_progress(stack: contextlib.ExitStack, run: Run) -> Callable[[], None]:
     return update
 
 
-class Curves(torch.optim.Optimizer):
-    """Stands in for an optimizer, so that `Monitor` draws the rule's points and residuals."""
+class Curves:
+    """Writes the rule's curves, under the tags that `Monitor` has for an optimizer's."""
 
     def __init__(self, stack: contextlib.ExitStack, game: Game, writer: Any) -> None:
-        self._space, self._calls = game.space, 0
-        copies = {
-            t: torch.zeros(n, dtype=game.space.dtype, device=game.space.device)
-            for t, n in zip(game.moving, game.space.sizes, strict=True)
-        }
-        self._copies = list(copies.values())
-        groups = [
-            {"params": [copies[t] for t in tensors if t in copies], "player": name}
-            for name, tensors in game.players.items()
-        ]
-        super().__init__([group for group in groups if group["params"]], {"lr": 0.0})
-        self._monitor = stack.enter_context(Monitor(self, writer, every=_EVERY))
-        self._anchor: torch.Tensor | None = None
-
-    def step(self, closure: Any = None) -> Any:
-        self.param_groups[0]["iteration"] += 1
+        self._game, self._board, self._iterations = game, Board(writer), itertools.count()
+        stack.callback(self._board.close)
+        self._last: dict[str, Tensor] = {}
 
     def record(self, rule: Rule) -> None:
         """Count an iteration, and write every tenth."""
-        iteration, self._calls = self._calls, self._calls + 1
+        iteration, (z, _, f) = next(self._iterations), rule.point
         if iteration % _EVERY:
             return
-        parts = (vector.split(self._space.sizes) for vector in (rule.point.z, rule.point.f))
-        for copy, z, f in zip(self._copies, *parts, strict=True):
-            copy.copy_(z).grad = f
-        self.param_groups[0].update(lr=rule.search.step, iteration=iteration)
-        self.step()
-        last, self._anchor = rule.anchor if self._anchor is None else self._anchor, rule.anchor
-        scalars = {
-            "anchor/distance": length(rule.point.z - rule.anchor),
-            "anchor/drift": length(rule.anchor - last),
+        move, last_move = self._change("z", z), self._last.get("move", 0 * z)
+        self._last["move"] = move
+        grams = _gram(last_move, move), _gram(move, self._change("f", f))
+        scalars = of_the_game([Sums(length(f) ** 2, *grams)]) | {
+            "anchor/distance": length(z - rule.anchor),
+            "anchor/drift": length(self._change("anchor", rule.anchor)),
             "anchor/restarts": rule.restarts,
         }
+        parts = dict(zip(self._game.moving, f.split(self._game.space.sizes), strict=True))
         steps = {"size": rule.search.step, "beta": rule.search.beta, "gamma": 0.0}
-        for suffix in ("", *(f"/{group['player']}" for group in self.param_groups)):
-            scalars |= {f"step/{name}{suffix}": value for name, value in steps.items()}
-        del scalars["step/size"]  # the monitor has written it
-        self._monitor._write(scalars, iteration)
+        scalars |= {f"step/{tag}": value for tag, value in steps.items()}
+        for name, tensors in self._game.players.items():
+            square = sum(length(parts[tensor]) ** 2 for tensor in tensors if tensor in parts)
+            scalars[f"operator/norm_squared/{name}"] = square
+            scalars |= {f"step/{tag}/{name}": value for tag, value in steps.items()}
+        self._board.write(scalars, iteration)
+
+    def _change(self, name: str, now: Tensor) -> Tensor:
+        last, self._last[name] = self._last.get(name, now), now
+        return now - last
+
+
+def _gram(a: Tensor, b: Tensor) -> list[float]:
+    return [torch.dot(x, y).item() for x, y in ((a, b), (a, a), (b, b))]
