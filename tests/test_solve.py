@@ -146,7 +146,12 @@ def test_progress_bar_and_monitor(capsys, tmp_path):
     result = solve(problems.HuberBilinear(), progress=True, monitor=tmp_path)
     assert f"{result.evaluations} gradients" in capsys.readouterr().err
     log = next(tmp_path.iterdir()).read_bytes()
-    for tag in (b"operator/norm_squared/y", b"anchor/distance", b"anchor/restarts", b"path/turning"):
+    for tag in (
+        b"operator/norm_squared/y",
+        b"anchor/distance",
+        b"anchor/restarts",
+        b"path/turning",
+    ):
         assert tag in log
 
 

@@ -170,7 +170,9 @@ class Driver:
         level, self._level = self._level, run.residual
         if self._scaled_at and not self._scaling:
             return math.inf
-        if run.residual < (0.5 if self._verdicts.crooked else _BRISK) * level:
+        if self._verdicts.crooked and (run.residual < level / 2 or rule.has_grown(_BLOWN)):
+            return 2 * run.evaluations
+        if run.residual < _BRISK * level:
             return 2 * run.evaluations
         if self._scaling and (
             run.residual < level / 2 or self._try_plain_rule() or self._scaling.fits(rule.point)
