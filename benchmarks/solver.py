@@ -45,7 +45,7 @@ class Cost(NamedTuple):
     seconds: float
 
     @property
-    def count(self) -> int:
+    def spent(self) -> int:
         return self.evaluations or CAP
 
 
@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
 
     @property
     def ratio(self) -> float:
-        return min(cost.count for cost in self.peers) / self.costs["`solve`"].count
+        return min(cost.spent for cost in self.peers) / self.costs["`solve`"].spent
 
     @property
     def fastest(self) -> float | None:
@@ -77,8 +77,8 @@ def best_of(method: Callable[[int, Any], int | None], settings: Sequence[Any]) -
     """The cost of the best setting. Trying the others is not counted."""
     best = Cost(None, 0.0)
     for setting in settings:
-        cost = timed(functools.partial(method, best.count, setting))
-        best = cost if cost.count < best.count else best
+        cost = timed(functools.partial(method, best.spent, setting))
+        best = cost if cost.spent < best.spent else best
     return best
 
 
@@ -203,7 +203,7 @@ def summarise(results: dict[str, list[Outcome]]) -> None:
     print(f"solve has the fewest evaluations on {sum(ratio > 1 for ratio in ratios)}")
     print(f"and the fewest seconds on {sum(ratio < 1 for ratio in slower)}")
     runs = [(name, outcome.costs) for name, outcomes in results.items() for outcome in outcomes]
-    worst = max((costs["`solve`"].count / costs[FEG].count, name) for name, costs in runs)
+    worst = max((costs["`solve`"].spent / costs[FEG].spent, name) for name, costs in runs)
     print(f"Of {len(runs)} runs, the worst against FEG alone: {worst[0]:.2f} times, on {worst[1]}")
 
 

@@ -192,7 +192,8 @@ def test_weights_may_join_and_rest_at_any_phase():
             if index == steps:
                 optimizer.add_param_group({"params": [y]})
             if index == 2 * steps:
-                rested = x.detach().clone()
+                with optimizer.at_iterate():  # a parameter that rests takes its trial back
+                    rested = x.detach().clone()
             x.grad = None if 2 * steps <= index < 20 else x.detach() ** 3
             y.grad = y.detach() - 2
             optimizer.step()

@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from ..constraints import Constraint
 
-Values = Tensor | Sequence[Any] | float
+
+class Array(Protocol):
+    """NumPy's array, without importing NumPy."""
+
+    def __array__(self) -> Any: ...
+
+
+Values = Tensor | Array | Sequence[Any] | float
 
 _WITHOUT_FLOAT64 = ("mps",)
 
