@@ -1,9 +1,9 @@
-"""Sample quality of GANs trained by the anchored optimizers and by their rivals, at equal cost.
+"""Sample quality of GANs trained by adapt=True, by Adam and by other rivals, at equal cost.
 
     python benchmarks/gan_quality.py            # train what is missing, then print the tables
     python benchmarks/gan_quality.py --quick    # a few steps of everything, to check the code
 
-The finished runs are stored in benchmarks/results/. To measure afresh, which takes about two hours
+The finished runs are stored in benchmarks/results/. To measure afresh, which takes about four hours
 on one core, pass an empty folder as --results. The method is described in docs/gans.md.
 """
 
@@ -27,9 +27,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="train only these")
-    add("--quick", action="store_true", help="20 steps on a tiny grid, in a temporary folder")
+    add("--quick", action="store_true", help="a few steps on a tiny grid, in a temporary folder")
     add("--results", type=Path, help="the folder of finished runs")
-    add("--figures", type=Path, help="draw the pictures into this folder")
+    add("--figures", type=Path, help="draw the picture into this folder")
     add(
         "--fashion-mnist",
         type=Path,

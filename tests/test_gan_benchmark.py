@@ -8,7 +8,7 @@ from pathlib import Path
 import gan_quality
 import pytest
 import torch
-from gan import data, games, methods, scores, study, tasks, training
+from gan import data, games, methods, scores, study, tables, tasks, training
 
 RING = tasks.TASKS["ring"].quick()
 
@@ -16,6 +16,7 @@ RING = tasks.TASKS["ring"].quick()
 @pytest.fixture(autouse=True)
 def brief_classifier(monkeypatch):
     monkeypatch.setattr(scores, "CLASSIFIER_STEPS", 5)
+    monkeypatch.setattr(tasks, "PRETRAINING_STEPS", 5)
 
 
 @pytest.fixture
@@ -27,46 +28,64 @@ def idx_folder(tmp_path):
     return tmp_path
 
 
-def test_quick_mode_runs_every_method_on_every_task(idx_folder, capsys):
-    studies = gan_quality.main(["--quick", "--fashion-mnist", str(idx_folder)])
-    assert [s.task.name for s in studies] == list(tasks.TASKS)
+def test_quick_mode_runs_every_method(idx_folder, capsys):
+    names = ["mlp", "wgan-clip", "digits", "fine-tuning"]
+    studies = gan_quality.main(["--quick", "--fashion-mnist", str(idx_folder), "--tasks", *names])
     assert {method for s in studies for method, _, _ in s.runs} == set(methods.METHODS)
-    for s in studies:
-        assert all(0 < value < 1e6 for m in s.methods for value in s.reported(m, "average"))
-    assert "| AnchoredExtraAdam |" in capsys.readouterr().out
+    assert all(s.is_complete(method) for s in studies for method in s.methods)
+    assert "| geometric mean |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", tasks.TASKS)
+def test_every_task_trains_and_is_scored(name, idx_folder):
+    task = replace(tasks.TASKS[name].quick(), steps=4)
+    method = methods.METHODS[methods.OURS]
+    (outcome,) = training.train(task, task.load(idx_folder), method, [(task.stock, 0)])
+    last = outcome.scores["last"]
+    assert 0 < (last["course"][-1] if task.kind == "course" else last["distance"]) < 1e6
+
+
+def test_the_stored_runs_are_complete_and_give_the_documented_table():
+    folder = Path(gan_quality.__file__).parent / "results"
+    studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
+    assert [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)] == []
+    page = (folder.parents[1] / "docs" / "gans.md").read_text("utf-8").replace("**", "")
+    for row in tables.report(studies).split("###")[1].strip().splitlines()[4:]:
+        assert row.split("|", 2)[2] in page
 
 
 def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
-    command = ["--quick", "--tasks", "ring", "--results", str(tmp_path)]
+    command = ["--quick", "--tasks", "digits", "--results", str(tmp_path)]
     with pytest.raises(ValueError, match="drop --methods"):
         gan_quality.main([*command, "--methods", "Adam", "--figures", str(tmp_path)])
-    assert "ring, Adam:" in capsys.readouterr().out
-    gan_quality.main([*command, "--figures", str(tmp_path)])
+    assert "digits, Adam:" in capsys.readouterr().out
+    gan_quality.main([*command, "--methods", "Adam", methods.OURS, "--figures", str(tmp_path)])
     log = capsys.readouterr().out
-    assert "ring, Adam:" not in log and "ring, ExtraAdam:" in log
-    assert {f.name for f in tmp_path.glob("*.png")} == {"gan_samples.png", "gan_step_sizes.png"}
+    assert "digits, Adam:" not in log and "digits, adapt=True:" in log
+    assert (tmp_path / "gan_step_sizes.png").exists()
     with pytest.raises(ValueError, match="20 steps, not 4000"):
         gan_quality.main(command[1:])
 
 
 @pytest.mark.parametrize("name", ["digits", "digits-wgan-gp"])
-@pytest.mark.parametrize("method", ["ExtraAdam", "Lookahead-minimax", "AnchoredAdam"])
+@pytest.mark.parametrize("method", ["ExtraAdam", "Lookahead-minimax", methods.OURS])
 def test_a_run_does_not_depend_on_its_stack(name, method):
     task = tasks.TASKS[name].quick()
     arena, method = task.load(Path()), methods.METHODS[method]
-    *others, stacked = training.train(task, arena, method, task.grid, [0, 1])
-    (alone,) = training.train(task, arena, method, task.grid[-1:], [1])
+    runs = [(setting, seed) for setting in task.grid for seed in (0, 1)]
+    *others, stacked = training.train(task, arena, method, runs)
+    (alone,) = training.train(task, arena, method, runs[-1:])
     torch.testing.assert_close(stacked.samples, alone.samples, atol=1e-3, rtol=0)
     assert all((other.samples - alone.samples).abs().max() > 0.01 for other in others)
 
 
 def test_a_stacked_network_is_an_ordinary_mlp():
-    game = games.StackedMLPs(1, [0], torch.zeros(4, 2), latent=3, hidden=[5], batch=4)
+    game = games.StackedMLPs([0], torch.zeros(4, 2), latent=3, hidden=[5], batch=4)
     first, first_bias, second, second_bias = game.generator[0][0][0].split([15, 5, 10, 2])
-    noise = torch.randn(7, 3)
+    noise = games.fixed_noise(7, 3)
     hidden = torch.nn.functional.leaky_relu(noise @ first.view(3, 5) + first_bias, 0.2)
     expected = hidden @ second.view(5, 2) + second_bias
-    torch.testing.assert_close(game.generate(game.generator[0], noise)[0], expected)
+    torch.testing.assert_close(game.sample(game.generator[0], 7), expected)
 
 
 def test_lookahead_takes_both_players_back_together():
@@ -98,13 +117,14 @@ def test_missing_mass_counts_dropped_modes_and_blur():
 
 
 def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
-    task = replace(RING, step_sizes=(1, 2, 4, 8))
-    tuning = {1: 1.0, 2: 9.0, 4: 1.2, 8: 1.1}
-    runs = [["Adam", lr, 0.5, 0, {"last": {"distance": d}}] for lr, d in tuning.items()]
-    for seed in task.report_seeds:
-        runs += [["Adam", lr, 0.5, seed, {"last": {"distance": 10 - lr}}] for lr in tuning]
-    (tmp_path / "gan_ring.json").write_text(json.dumps({"steps": task.steps, "runs": runs}))
-    stored = study.Study(task, tmp_path, tmp_path)
-    assert stored.reported("Adam", "last") == [9, 9]
-    assert stored.good_step_sizes("Adam", "last") == [4, 8]
-    assert all(set(t.tuning_seeds).isdisjoint(t.report_seeds) for t in tasks.TASKS.values())
+    task = replace(RING, step_sizes=(1, 2, 4))
+    distances = {(1, 0): 1.0, (2, 0): 9.0, (4, 0): 1.2}
+    distances |= {(lr, seed): 10 - lr for lr in (1, 2, 4) for seed in task.report_seeds}
+    lines = [
+        json.dumps(["ExtraAdam", [lr, 0.5, 0.999], seed, task.steps, {"last": {"distance": d}}])
+        for (lr, seed), d in distances.items()
+    ]
+    (tmp_path / "gan_ring.jsonl").write_text("\n".join(lines))
+    assert study.Study(task, tmp_path, tmp_path).tuned("ExtraAdam", "last") == [9, 9]
+    for task in tasks.TASKS.values():
+        assert {*task.tuning_seeds, *study.FINAL_SEEDS}.isdisjoint(task.report_seeds)

@@ -1,14 +1,15 @@
-"""The networks and their losses. A game trains every pair of a setting and a seed at once."""
+"""What the training loop asks of a game, and small MLP GANs that train many runs at once."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import leaky_relu, softplus
+from torch.optim import Optimizer
 
-Weights = list[list[Tensor]]  # one list of tensors for each setting
+Weights = list[list[Tensor]]  # one list of tensors for each run
 SLOPE = 0.2
 
 
@@ -17,24 +18,31 @@ class Game(Protocol):
 
     generator: Weights
     discriminator: Weights
-    latent: int
 
-    def discriminator_loss(self) -> Tensor:
-        """Draws a batch of real and of generated samples."""
+    def step(self, generator: Optimizer, discriminator: Optimizer) -> None:
+        """One pass of the training loop."""
 
-    def generator_loss(self) -> Tensor:
-        """On the generated samples of the last `discriminator_loss`."""
+    def sample(self, weights: list[Tensor], count: int) -> Tensor:
+        """The samples of one run's generator weights, always from the same inputs."""
 
-    def generate(self, weights: list[Tensor], noise: Tensor) -> Tensor:
-        """The samples of one setting's generator weights, a row for each seed."""
+
+def descend(optimizer: Optimizer, loss: Tensor) -> None:
+    weights = [p for group in optimizer.param_groups for p in group["params"]]
+    gradients = torch.autograd.grad(loss, weights, allow_unused=True)
+    for p, gradient in zip(weights, gradients, strict=True):
+        p.grad = gradient
+    optimizer.step()
+
+
+def fixed_noise(count: int, size: int) -> Tensor:
+    return torch.randn(count, size, generator=torch.Generator().manual_seed(0))
 
 
 class StackedMLPs:
-    """Many MLP GANs as batched matrix products. A setting's tensor has a row for each seed."""
+    """Many MLP GANs as batched matrix products, one for each entry of ``seeds``."""
 
     def __init__(
         self,
-        settings: int,
         seeds: Sequence[int],
         real: Tensor,
         *,
@@ -49,13 +57,20 @@ class StackedMLPs:
         self.streams = [torch.Generator().manual_seed(seed) for seed in seeds]
         self.generator_sizes = (latent, *hidden, real.shape[1])
         self.discriminator_sizes = (real.shape[1], *hidden, 1)
-        self.generator = self._initial(self.generator_sizes, settings)
-        self.discriminator = self._initial(self.discriminator_sizes, settings)
+        self.generator = self._initial(self.generator_sizes)
+        self.discriminator = self._initial(self.discriminator_sizes)
 
-    def discriminator_loss(self) -> Tensor:
+    def step(self, generator: Optimizer, discriminator: Optimizer) -> None:
+        descend(discriminator, self._discriminator_loss())
+        descend(generator, self._generator_loss())
+
+    def sample(self, weights: list[Tensor], count: int) -> Tensor:
+        return self._generate(weights[0], fixed_noise(count, self.latent)[None])[0]
+
+    def _discriminator_loss(self) -> Tensor:
         draws = zip(*map(self._draw, self.streams), strict=True)
-        real, noise, mix = (torch.stack(draw * len(self.generator)) for draw in draws)
-        self.fake = self.generate([_stacked(self.generator)], noise)
+        real, noise, mix = map(torch.stack, draws)
+        self.fake = self._generate(_stacked(self.generator), noise)
         weights, fake = _stacked(self.discriminator), self.fake.detach()
         on_real, on_fake = self._judge(weights, torch.cat([real, fake], dim=1)).chunk(2, dim=1)
         if not self.gradient_penalty:
@@ -66,12 +81,12 @@ class StackedMLPs:
         penalty = self.gradient_penalty * (slope.norm(dim=2) - 1).square()
         return (on_fake - on_real + penalty).sum() / self.batch
 
-    def generator_loss(self) -> Tensor:
+    def _generator_loss(self) -> Tensor:
         on_fake = self._judge(_stacked(self.discriminator).detach(), self.fake)
         return (-on_fake if self.gradient_penalty else softplus(-on_fake)).sum() / self.batch
 
-    def generate(self, weights: list[Tensor], noise: Tensor) -> Tensor:
-        samples = _mlp(weights[0], self.generator_sizes, noise.expand(len(weights[0]), -1, -1))
+    def _generate(self, weights: Tensor, noise: Tensor) -> Tensor:
+        samples = _mlp(weights, self.generator_sizes, noise)
         return samples.tanh() if self.bounded else samples
 
     def _judge(self, weights: Tensor, samples: Tensor) -> Tensor:
@@ -84,11 +99,11 @@ class StackedMLPs:
             torch.rand(self.batch, 1, generator=stream),
         )
 
-    def _initial(self, sizes: Sequence[int], settings: int) -> Weights:
+    def _initial(self, sizes: Sequence[int]) -> Weights:
         """As nn.Linear starts: uniform within ±1/√inputs."""
         bounds = torch.cat([torch.full(((i + 1) * o,), i**-0.5) for i, o in pairwise(sizes)])
-        uniform = torch.stack([torch.rand(len(bounds), generator=s) for s in self.streams])
-        return [[((2 * uniform - 1) * bounds).requires_grad_()] for _ in range(settings)]
+        uniform = [torch.rand(1, len(bounds), generator=stream) for stream in self.streams]
+        return [[((2 * row - 1) * bounds).requires_grad_()] for row in uniform]
 
 
 def _stacked(weights: Weights) -> Tensor:
@@ -102,52 +117,3 @@ def _mlp(weights: Tensor, sizes: Sequence[int], x: Tensor) -> Tensor:
         x = leaky_relu(x, SLOPE, inplace=True) if layer else x
         x = torch.baddbmm(bias.unsqueeze(1), x, matrix.unflatten(1, (x.shape[2], -1)))
     return x
-
-
-class DCGAN:
-    """A small DCGAN for 28×28 images, with the non-saturating loss. It holds a single run."""
-
-    latent, batch = 32, 32
-
-    def __init__(self, settings: int, seeds: Sequence[int], real: Tensor) -> None:
-        if settings != 1 or len(seeds) != 1:
-            raise ValueError(f"Got {settings} settings and seeds {seeds}; pass one of each.")
-        torch.manual_seed(seeds[0])
-        self.real = real
-        self.draw = nn.Sequential(
-            nn.Linear(self.latent, 32 * 7 * 7, bias=False),
-            nn.Unflatten(1, (32, 7, 7)),
-            *(_batch_norm(32), nn.ReLU(inplace=True)),
-            nn.ConvTranspose2d(32, 16, 4, 2, 1, bias=False),
-            *(_batch_norm(16), nn.ReLU(inplace=True)),
-            nn.ConvTranspose2d(16, 1, 4, 2, 1),
-            nn.Tanh(),
-        )
-        self.judge = nn.Sequential(
-            nn.Conv2d(1, 16, 4, 2, 1),
-            nn.LeakyReLU(SLOPE, inplace=True),
-            nn.Conv2d(16, 32, 4, 2, 1, bias=False),
-            *(_batch_norm(32), nn.LeakyReLU(SLOPE, inplace=True)),
-            nn.Flatten(),
-            nn.Linear(32 * 7 * 7, 1),
-        )
-        self.generator: Weights = [list(self.draw.parameters())]
-        self.discriminator: Weights = [list(self.judge.parameters())]
-
-    def discriminator_loss(self) -> Tensor:
-        real = self.real[torch.randint(len(self.real), (self.batch,))]
-        self.fake = self.draw(torch.randn(self.batch, self.latent))
-        return (softplus(-self.judge(real)) + softplus(self.judge(self.fake.detach()))).mean()
-
-    def generator_loss(self) -> Tensor:
-        return softplus(-self.judge(self.fake)).mean()
-
-    def generate(self, weights: list[Tensor], noise: Tensor) -> Tensor:
-        named = dict(zip(dict(self.draw.named_parameters()), weights, strict=True))
-        parts = [torch.func.functional_call(self.draw, named, part) for part in noise.split(250)]
-        return torch.cat(parts).unsqueeze(0)
-
-
-def _batch_norm(channels: int) -> nn.Module:
-    # Running statistics would belong to the last weights, and be wrong for averaged ones.
-    return nn.BatchNorm2d(channels, track_running_stats=False)

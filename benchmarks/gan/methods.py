@@ -51,20 +51,27 @@ def both(optimizer: Callable[..., Optimizer], **options: Any) -> Method:
     return lambda *players: (optimizer(players[0], **options), optimizer(players[1], **options))
 
 
+def rmsprop(groups: Groups) -> Optimizer:
+    return torch.optim.RMSprop([{**group, "alpha": group["betas"][1]} for group in groups])
+
+
+OURS, BOUNDED = "adapt=True", "growth=(0.1, 3)"
 RIVALS: dict[str, Method] = {
-    "Adam": both(Adam),
     "optimistic Adam": both(AnchoredAdam, anchor="none"),
     "ExtraAdam": both(CooperExtraAdam),
     "Lookahead-minimax": lookahead_minimax,
-}
-OURS: dict[str, Method] = {
-    "AnchoredAdam": both(AnchoredAdam),
+    "fixed push": both(AnchoredAdam),
     "AnchoredExtraAdam": both(AnchoredExtraAdam),
 }
-ABLATIONS: dict[str, Method] = {
-    "discriminator only": lambda gen, disc: (Adam(gen), AnchoredAdam(disc)),
-    "fixed anchor": both(AnchoredAdam, anchor="fixed"),
-    "ascending anchor": both(AnchoredAdam, anchor="ascending"),
-    "descending anchor": both(AnchoredAdam, anchor="descending"),
+HALVES: dict[str, Method] = {
+    "look-ahead alone": both(AnchoredAdam, adapt=True, growth=(1, 1)),
+    "growth alone": both(AnchoredAdam, adapt=True, push=0),
 }
-METHODS = RIVALS | OURS | ABLATIONS
+METHODS: dict[str, Method] = {
+    "Adam": both(Adam),
+    "RMSprop": both(rmsprop),
+    OURS: both(AnchoredAdam, adapt=True),
+    BOUNDED: both(AnchoredAdam, adapt=True, growth=(0.1, 3)),
+    **RIVALS,
+    **HALVES,
+}

@@ -1,4 +1,4 @@
-"""What release 1 stored opens and continues. The files in checkpoints/ never change."""
+"""What each format stored opens and continues. The files in checkpoints/ never change."""
 
 import pickle
 from pathlib import Path
@@ -13,6 +13,7 @@ import torch_anchor
 
 FOLDER = Path(__file__).parent / "checkpoints"
 RUNS = torch.load(FOLDER / "runs.v1.pt", weights_only=True)
+RUNS |= torch.load(FOLDER / "runs.v2.pt", weights_only=True)
 every_run = pytest.mark.parametrize("name", RUNS)
 
 
@@ -22,7 +23,7 @@ def assert_continues(model, optimizer, run):
     for block in ("at_iterate", "at_anchor"):
         with getattr(optimizer, block)():
             torch.testing.assert_close(weights(model), run[block], **close)
-    train(model, optimizer, 6, start=run["steps"])
+    train(model, optimizer.train(), 6, start=run["steps"])
     torch.testing.assert_close(weights(model), run["six_later"], **close)
 
 
