@@ -85,6 +85,17 @@ def test_no_step_grows_to_a_large_share_of_the_weights():
     assert 2 < growth_of(optimizer) < 20
 
 
+@pytest.mark.parametrize("entries, held, wanted", [(2000, 0, 0.1), (20, 0, 1), (2000, 1990, 1)])
+def test_an_lr_that_is_far_too_large_for_a_network_is_cut(entries, held, wanted):
+    weight = torch.full((entries,), 0.2 if held else 0.01)
+    optimizer, start = adapting([weight], lr=5e-3, growth=(0.1, 1)), weight.clone()
+    start[:held] = 0
+    for _ in range(30):
+        weight.copy_(start).grad = torch.ones(entries)
+        optimizer.step()
+    assert growth_of(optimizer) == pytest.approx(wanted)
+
+
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_pressing_against_a_bound_is_no_reason_to_grow(by_hand):
     weight = torch.zeros(1)
@@ -195,6 +206,18 @@ def test_a_weight_that_begins_frozen_votes_from_where_it_stood():
         return growth_of(optimizer)
 
     assert learned(500.0) == pytest.approx(learned(0.0))
+
+
+def test_a_player_that_sits_out_keeps_what_it_has_learned():
+    first, second = far() + far()
+    optimizer = adapting([{"params": [first], "player": "a"}, {"params": [second], "player": "b"}])
+    drift(optimizer, 30)
+    learned = optimizer.learned(optimizer.param_groups[0])
+    first.grad, second.grad = None, torch.ones_like(second)
+    for _ in range(10):
+        optimizer.step()
+    assert optimizer.learned(optimizer.param_groups[0]) == pytest.approx(learned)
+    assert learned[1] > 2
 
 
 def test_a_restart_learns_afresh_and_a_period_does_not():

@@ -30,6 +30,7 @@ GROWTH = (0.1, 100.0)
 _PUSH_GAIN, _GROWTH_GAIN = 0.125, 0.0625  # the change of a logarithm on a unanimous vote
 _FAST_RATE, _SLOW_RATE = 0.7, 0.012  # of the two anchors: in a step, and in a vote
 _LARGEST_OFFSET = 0.0135  # of the weights' size, which is a step of about 4.5%
+_USUAL_LR, _NETWORK = 2e-4, 1000  # see `_least_limit`
 _VOTING_SHARE = 1 / 4  # of the steps
 _MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
 _FULL_RATE = 0.9  # from this share of its peak on, lr is taken as neither warming up nor decayed
@@ -105,15 +106,17 @@ def vote(v: Vectors, group: Group, gradient: Vector) -> None:
 def learn(groups: Sequence[Group], jobs: Sequence[Sequence[Job]], zero: Zero | None) -> None:
     """Pool the votes of each player's groups over all processes, and follow them."""
     players = defaultdict(list)
-    for group, own in zip(groups, jobs, strict=True):
+    for group, whole, own in zip(groups, zero.param_groups if zero else groups, jobs, strict=True):
         if is_on(group) and _is_due(group):
-            players[str(group.get("player")), bool(group["maximize"])].append((group, own))
+            player = str(group.get("player")), bool(group["maximize"])
+            players[player].append((group, own, sum(map(torch.numel, whole["params"]))))
     for members in players.values():
-        rows = [(job.param, counts) for _, own in members for job in own for counts in job.sums]
+        rows = [(job.param, counts) for _, own, _ in members for job in own for counts in job.sums]
         tally = shards.total_on_device(rows, members[0][0]["learned_push"].new_zeros(6), zero)
-        ratios = torch.div(*tally.chunk(2)).nan_to_num_()
-        for group, _ in members:
-            _follow(group, *ratios.to(group["learned_push"]).unbind())
+        ratios = torch.div(*tally.chunk(2))
+        entries = sum(count for _, _, count in members)
+        for group, _, _ in members:
+            _follow(group, ratios.to(group["learned_push"]), _least_limit(group, entries))
 
 
 def _count(sign: Any, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
@@ -122,19 +125,36 @@ def _count(sign: Any, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Ten
     net = [each.sum() for each in votes]
     net = net if is_number(sign, 1) else [sign * each for each in net]
     mass = [each.abs_().sum() for each in votes]
-    sizes = [torch.abs(vector, out=votes[0]).sum() for vector in (weights, fast)]
-    return torch.stack([*net, sizes[0], *mass, sizes[1]])
+    size = torch.abs(weights, out=votes[0]).sum()
+    # A weight that is held at zero, by a mask or a clamp, takes no step.
+    return torch.stack([*net, size, *mass, votes[0].sign_().mul_(fast).abs_().sum()])
 
 
-def _follow(group: Group, against_growth: Tensor, against_push: Tensor, room: Tensor) -> None:
-    """Apply the net votes, from −1 to 1. ``room`` is the weights' size over the fast offset's.
+def _least_limit(group: Group, entries: int) -> Any:
+    """How far down the limit on a step's share may take the growth.
+
+    In a network it cuts an lr that is far too large, down to the usual one. A few variables, such
+    as multipliers, may well be small beside their steps, and keep the lr that they were given.
+    """
+    if entries < _NETWORK:
+        return 1.0
+    lr = abs(step_size_of(group))
+    if isinstance(lr, Tensor):
+        return (_USUAL_LR / _beside(group["learned_push"], lr)).clamp(max=1)
+    return _USUAL_LR / max(lr, _USUAL_LR)
+
+
+def _follow(group: Group, ratios: Tensor, least_limit: Any) -> None:
+    """Apply the two net votes, from −1 to 1, and the weights' size over the fast offset's.
 
     The values are replaced and never changed in place, since copies of the group may share them.
     """
+    # Where nothing has voted, 0/0 stands for no change and no limit.
+    (against_growth, against_push), room = ratios[:2].nan_to_num().unbind(), ratios[2]
     haste = 1 + 5 / (1 + group["votes"] / 25)  # the first votes have far to go
     push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push) - 1
     growth = group["learned_growth"] * torch.exp(-_GROWTH_GAIN * haste * against_growth)
-    growth = torch.minimum(growth, (_LARGEST_OFFSET * room).clamp(min=1))
+    growth = torch.fmin(growth, (_LARGEST_OFFSET * room).clamp(min=least_limit))
     at_peak, peak = _schedule(group)
     ceiling = growth
     if at_peak is not True:

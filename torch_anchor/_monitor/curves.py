@@ -73,7 +73,7 @@ class Curves:
         if self._anchors is not None:
             scalars["anchor/distance"] = source.norm(difference(self._weights, self._anchors))
             scalars["anchor/drift"] = source.norm(self._change("anchor", self._anchors))
-        # Under constraints it is G plus their push that vanishes at a solution.
+        # Under constraints it is G plus their normal that vanishes at a solution.
         field = moment.field | difference(moment.field, self._normals)
         for suffix, groups in self._parts().items():
             scalars[f"operator/norm_squared{suffix}"] = source.norm_squared(part(field, groups))

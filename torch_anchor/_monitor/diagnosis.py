@@ -167,7 +167,7 @@ def _circling(players: list[Player]) -> Finding | None:
         return None
     advice = "In a GAN, use AnchoredAdam(..., adapt=True), or lower betas[0] and raise lr."
     if all(player.learned for player in players):
-        advice = "Give the push time to grow. If this lasts, lower betas[0] or add an R1 penalty."
+        advice = "Give the push time to grow. If this lasts, add an R1 penalty."
     return Finding("circling", evidence, advice)
 
 
