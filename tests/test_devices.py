@@ -101,7 +101,9 @@ def test_a_compiled_step_gets_its_numbers_without_a_copy_from_the_host():
     from torch_anchor._core.stepping import advance
 
     with FakeTensorMode(), Calls(fake=True) as calls:
-        ((_, scalars, _),) = advance(AnchoredAdam(parameters(2, "cuda")), compiling=True)
+        optimizer = AnchoredAdam(parameters(2, "cuda"))
+        assert advance(optimizer, compiling=True) == []  # the first iteration runs eagerly
+        ((_, scalars, _),) = advance(optimizer, compiling=True)
     assert {tensor.device.type for tensor in tree_leaves(scalars)} == {"cuda"}
     assert not calls.named("_to_copy")
 

@@ -41,11 +41,13 @@ def advance(method: Views, compiling: bool) -> list[Any]:
         raise
     ends = method.phase + 1 == len(phases)
     due = [group for group in groups if ends and restarts.period_ends(group)]
+    # The first iteration has programs of its own, which are not worth a compilation.
+    compiling = compiling and not due and method.iteration > 0
     left = []
     for job in preparations + beginnings:
         job.run()
     for job in itertools.chain(*updates):
-        if compiling and job.traceable and not due:
+        if compiling and job.traceable:
             left.append(job.for_compiler())
         else:
             job.run()
