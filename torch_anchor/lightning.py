@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ._core.optimizer import AnchoredOptimizer
-from ._engine.shards import unwrap
+from ._engine.shards import innermost
 
 __all__ = ["ValidateAtIterate"]
 
@@ -56,7 +56,6 @@ class ValidateAtIterate(*_callback_bases()):  # type: ignore[misc]
 
 
 def _anchored(trainer: Any) -> Iterator[AnchoredOptimizer]:
-    for outer in map(unwrap, trainer.optimizers):
-        optimizer = getattr(outer, "optim", outer)  # ZeRO forwards no methods of ours
+    for optimizer in map(innermost, trainer.optimizers):
         if isinstance(optimizer, AnchoredOptimizer):
             yield optimizer

@@ -65,9 +65,9 @@ class Study:
         """One figure for each report seed, at the script's own settings."""
         return self.at(method, self.task.stock, reading, name)
 
-    def tuned(self, method: str, reading: str, name: str = "distance") -> list[float]:
+    def tuned(self, method: str, reading: str) -> list[float]:
         """One figure for each report seed, at the best setting of the tuning seeds."""
-        return self.at(method, self.best(method, reading), reading, name)
+        return self.at(method, self.best(method, reading), reading)
 
     def at(self, method: str, setting: Setting, reading: str, name: str = "distance") -> list[Any]:
         return [self.runs[method, setting, seed][reading][name] for seed in self.task.report_seeds]

@@ -38,8 +38,9 @@ class Views(Method):
     def anchors(self, group: Group) -> list[Tensor]:
         """A copy of the anchor of each of the group's parameters. With none, of the weights."""
         self._catch_up()
+        kept = dict(self._open_blocks[0]) if self._open_blocks else {}  # weights that a block hides
         with torch.no_grad():
-            return [self._anchor_of(param, group) for param in group["params"]]
+            return [self._anchor_of(param, group, kept) for param in group["params"]]
 
     @torch.compiler.disable
     def eval(self: Self) -> Self:
@@ -128,13 +129,12 @@ class Views(Method):
             v.weights.add_(getattr(v, name), -factor)
         v.weights.project_(group.get("constraint"), 0.0)
 
-    def _anchor_of(self, param: Tensor, group: Group) -> Tensor:
+    def _anchor_of(self, param: Tensor, group: Group, kept: dict[Tensor, Tensor]) -> Tensor:
         if group["anchor"] == "none" or not group["started"]:
             return param.detach().clone()
         refit(param, self.buffers(group), entry := self.state[param], self._positions(group))
         anchor = entry["anchor"].clone()
         if self._keeps_offset(group):
-            kept = dict(self._open_blocks[0]) if self._open_blocks else {}
             parts = self._exact_weights([param], group).values()
             entries = local(anchor).zero_()
             for part in parts:

@@ -74,6 +74,12 @@ def unwrap(optimizer: Any) -> Any:
     return optimizer
 
 
+def innermost(optimizer: Any) -> Any:
+    """`unwrap`, and then the optimizer inside ZeRO, which forwards neither methods nor defaults."""
+    outer = unwrap(optimizer)
+    return getattr(outer, "optim", outer)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The inner product of two `local` tensors, accumulated in at least single precision."""
     dtype = torch.promote_types(torch.promote_types(a.dtype, b.dtype), torch.float32)

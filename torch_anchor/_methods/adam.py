@@ -29,7 +29,7 @@ class _AdamDirection(AnchoredOptimizer):
     _optional: tuple[str, ...] = ("constraint",)
 
     def buffers(self, group: Group) -> tuple[str, ...]:
-        names = ("lead",) if group["anchor"] == "none" else ("anchor", "lead")
+        names = [name for name in super().buffers(group) if name != "normal"]
         return (*names, *_moments(group))
 
     def check(self, group: Group) -> None:

@@ -216,8 +216,7 @@ class SaddleOperator:
         """Whether we must apply the second player's sign, for want of ``maximize``."""
         if not self.zero_sum:
             return False
-        inner = shards.unwrap(optimizer)
-        if "maximize" not in getattr(inner, "optim", inner).defaults:
+        if "maximize" not in shards.innermost(optimizer).defaults:
             return True
         second = set(self._players[1])
         for group in optimizer.param_groups:
