@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test paper worst-cases
 
 demo: $(VENV)/.examples
-	$(BIN)/python examples/train_gan.py --optimizer adaptive-adam
+	$(BIN)/python examples/train_gan.py --optimizer minimax-adam
 
 paper: $(VENV)/.examples
 	$(BIN)/python examples/reproduce_paper.py

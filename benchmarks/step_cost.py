@@ -15,14 +15,24 @@ from cooper.optim import ExtraAdam, ExtraSGD
 from torch.profiler import ProfilerActivity, profile
 from torchvision.models import resnet18
 
-from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopov
+from torch_anchor import (
+    EAG,
+    FEG,
+    AnchoredAdam,
+    AnchoredExtraAdam,
+    AnchoredPopov,
+    MinimaxAdam,
+    MinimaxAdamW,
+)
 
 Shapes = list[tuple[int, ...]]
 Maker = Callable[[list[torch.Tensor]], torch.optim.Optimizer]
 
-GRADIENTS = 4  # in each timed run: adapt=True measures on one step in four
+GRADIENTS = 10  # in each timed run: some of ours do more on one step in four or five
 
 OURS: dict[str, Maker] = {
+    "MinimaxAdam": MinimaxAdam,
+    "MinimaxAdamW": MinimaxAdamW,
     "adapt=True": functools.partial(AnchoredAdam, adapt=True),
     "AnchoredAdam": AnchoredAdam,
     "AnchoredExtraAdam": AnchoredExtraAdam,
@@ -35,6 +45,9 @@ OTHERS: dict[str, Maker] = {
     "Cooper ExtraSGD": functools.partial(ExtraSGD, lr=1e-3),
 }
 PAIRS = [
+    ("MinimaxAdam", "Adam"),
+    ("MinimaxAdam", "fused Adam"),
+    ("MinimaxAdamW", "fused Adam"),
     ("adapt=True", "Adam"),
     ("adapt=True", "fused Adam"),
     ("AnchoredAdam", "Adam"),

@@ -12,8 +12,8 @@ from image_data import DATA_SETS
 
 USAGE = """Train a convolutional GAN with an anchored optimizer.
 
-python examples/train_gan.py --optimizer adaptive-adam                   # built-in digits
-python examples/train_gan.py --optimizer adaptive-adam --data ~/photos   # any folder of images
+python examples/train_gan.py --optimizer minimax-adam                   # built-in digits
+python examples/train_gan.py --optimizer minimax-adam --data ~/photos   # any folder of images
 python examples/train_gan.py --resume                                    # continue the last run
 python examples/sample_gan.py --folder samples --export generator.pt2    # take the result home
 """
@@ -58,7 +58,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--r1-weight", "gamma of --loss r1", type=positive_number, default=R1_WEIGHT)
     add(
         "--optimizer",
-        "start with adaptive-adam; adam is to compare",
+        "start with minimax-adam; adam is to compare",
         choices=OPTIMIZERS,
         default="anchored-adam",
     )

@@ -1,6 +1,6 @@
 """One step of a GAN: the part of the example to copy.
 
-It is the loop of any GAN script, with AnchoredAdam(..., adapt=True) where torch.optim.Adam stood.
+It is the loop of any GAN script, with MinimaxAdam where torch.optim.Adam stood.
 """
 
 import argparse
@@ -21,10 +21,20 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopov, SaddleOperator
+from torch_anchor import (
+    EAG,
+    FEG,
+    AnchoredAdam,
+    AnchoredExtraAdam,
+    AnchoredPopov,
+    MinimaxAdam,
+    SaddleOperator,
+)
 
 ADAM_OPTIONS = {"lr": 1e-3, "betas": (0.5, 0.999)}
 OPTIMIZERS: dict[str, tuple[Any, dict[str, Any]]] = {
+    # Its own average is off, because every optimizer here gets the same one, to compare them.
+    "minimax-adam": (MinimaxAdam, {**ADAM_OPTIONS, "average": False}),
     "adaptive-adam": (AnchoredAdam, {**ADAM_OPTIONS, "anchor": "average", "adapt": True}),
     "anchored-adam": (AnchoredAdam, {**ADAM_OPTIONS, "anchor": "average"}),
     "anchored-extra-adam": (AnchoredExtraAdam, {**ADAM_OPTIONS, "anchor": "average"}),
@@ -54,15 +64,19 @@ class Gan:
 
         optimizer_class, defaults = OPTIMIZERS[flags.optimizer]
         options = {name: getattr(flags, name, default) for name, default in defaults.items()}
+        # MinimaxAdam would take an lr that is lowered after construction for a decay.
+        critic_lr = getattr(flags, "discriminator_lr", None)
+        critic = {"lr": critic_lr} if critic_lr and optimizer_class is MinimaxAdam else {}
         if flags.loop == "alternating":
             self.optimizers = {
                 "generator": optimizer_class(generator.parameters(), **options),
-                "discriminator": optimizer_class(discriminator.parameters(), **options),
+                "discriminator": optimizer_class(discriminator.parameters(), **options | critic),
             }
             self.step = self.alternating_step
         else:
             self.game = SaddleOperator(self.generator, self.discriminator, zero_sum=False)
-            self.optimizers = {"joint": optimizer_class(self.game.param_groups(), **options)}
+            groups = self.game.param_groups(discriminator=critic)
+            self.optimizers = {"joint": optimizer_class(groups, **options)}
             self.step = self.joint_step
 
     def alternating_step(self, batch: Batch) -> tuple[Tensor, Tensor]:

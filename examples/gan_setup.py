@@ -51,7 +51,7 @@ def prepare(argv: Sequence[str] | None) -> Run:
     shape = "x".join(map(str, images.shape[1:]))
     print(f"{'Resuming' if path else 'Training'} on {len(images)} images of {shape} in {flags.out}")
     if flags.optimizer == parser.get_default("optimizer") and not path:
-        print("This optimizer's look-ahead is fixed. --optimizer adaptive-adam learns its own.")
+        print("This optimizer's look-ahead is fixed. --optimizer minimax-adam learns its own.")
     return Run(flags, images, checksum(images), checkpoint)
 
 

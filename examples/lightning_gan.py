@@ -1,4 +1,4 @@
-"""The digits GAN under Lightning, with AnchoredAdam where torch.optim.Adam would stand.
+"""The digits GAN under Lightning, with MinimaxAdam where torch.optim.Adam would stand.
 
 python examples/lightning_gan.py [--epochs 100] [--resume runs/lightning_logs/.../x.ckpt]
 """
@@ -22,7 +22,7 @@ try:
     from image_data import load_images, to_unit_range
     from torch.utils.data import DataLoader, TensorDataset
 
-    from torch_anchor import AnchoredAdam
+    from torch_anchor import MinimaxAdam
     from torch_anchor.lightning import ValidateAtIterate
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]" lightning') from None
@@ -35,9 +35,9 @@ class DigitsGan(lightning.LightningModule):
         self.generator = make_generator(channels=1, size=8, width=32)
         self.discriminator = make_discriminator(channels=1, size=8, width=32)
 
-    def configure_optimizers(self) -> list[AnchoredAdam]:
+    def configure_optimizers(self) -> list[MinimaxAdam]:
         players = self.generator, self.discriminator
-        return [AnchoredAdam(net.parameters(), 2e-4, (0.5, 0.999), adapt=True) for net in players]
+        return [MinimaxAdam(net.parameters(), 2e-4, (0.5, 0.999)) for net in players]
 
     def training_step(self, batch: list[torch.Tensor]) -> None:
         (real,) = batch
@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     trainer.fit(gan, DataLoader(TensorDataset(real), 64, shuffle=True), ckpt_path=flags.resume)
 
-    with torch.no_grad():  # The callback has left the iterate in the weights.
+    with torch.no_grad():  # The callback has left the average in the weights.
         fake = gan.generator(torch.randn(64, NOISE_SIZE, device=gan.device))
     path = Path(trainer.log_dir or ".") / "samples.png"
     save_png(side_by_side({"Generated": fake, "Real": real}), path)

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from support import VARIANTS, batch, gan_losses, loss_on, network, players
+from support import EVERYTHING, batch, gan_losses, loss_on, network, players
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -14,7 +14,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_anchor import Monitor, SaddleOperator
+from torch_anchor import AnchoredOptimizer, Monitor, SaddleOperator
 
 STEPS, SAVED_AT = 31, 7
 DEVICE = "cuda" if torch.cuda.device_count() >= 2 else "cpu"
@@ -65,6 +65,7 @@ def loop(make, stack, folder, resume=False):
             model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
         )
     inner, log = getattr(optimizer, "optim", optimizer), Log()
+    is_anchored = isinstance(inner, AnchoredOptimizer)
     Monitor(optimizer, log, every=3)
     for index in range(SAVED_AT if resume else 0, STEPS):
         if index == SAVED_AT and stack in ("ddp", "fsdp"):
@@ -79,16 +80,27 @@ def loop(make, stack, folder, resume=False):
             optimizer.load_state_dict(torch.load(path, weights_only=True))
             inner = optimizer.optim
             Monitor(optimizer, log, every=3, name="reloaded")
-        if index == STEPS - 6:
+        if index == STEPS - 6 and is_anchored:
             inner.restart()
         optimizer.zero_grad()
         loss_on(model, share(batch(index // 12))).backward()
         optimizer.step()
+    if not is_anchored:
+        return averaged(model, inner), dict(log)
     result = {"restarts": inner.param_groups[1]["restarts"]}
     for block in ("at_iterate", "at_anchor"):
         with getattr(inner, block)(), torch.no_grad():
             result[block] = [model(batch(0).to(DEVICE, torch.float64)).cpu(), *whole(model)]
     return result | {"weights": whole(model)}, dict(log)
+
+
+def averaged(model, optimizer):
+    result = {"learned": [optimizer.learned(group) for group in optimizer.param_groups]}
+    for mode in ("eval", "train"):
+        getattr(optimizer, mode)()
+        with torch.no_grad():
+            result[mode] = [model(batch(0).to(DEVICE, torch.float64)).cpu(), *whole(model)]
+    return result
 
 
 def joint(make, stack, zero_sum):
@@ -123,7 +135,7 @@ def main(rank, folder):
     backend = "cpu:gloo,cuda:nccl" if DEVICE == "cuda" else "gloo"
     dist.init_process_group(backend, (folder / "store").as_uri(), rank=rank, world_size=2)
     results = {}
-    for name, make in VARIANTS.items():
+    for name, make in EVERYTHING.items():
         for stack in ("ddp", "fsdp", "zero"):
             results[name, stack] = loop(make, stack, folder / f"{name}-{stack}")
             for zero_sum in (True, False):

@@ -15,6 +15,8 @@ from torch_anchor import (
     AnchoredExtraAdam,
     AnchoredPopov,
     Box,
+    MinimaxAdam,
+    MinimaxAdamW,
 )
 
 CLASSES = {
@@ -38,9 +40,24 @@ VARIANTS = {
     "Adam-box": functools.partial(AnchoredAdam, lr=0.01, constraint=Box(-0.4, 0.4), fused=False),
     "Adam-none": functools.partial(AnchoredAdam, lr=0.01, anchor="none", amsgrad=True),
 }
+# Not anchored optimizers: they have no phases, views or restarts.
+MINIMAX = {
+    "MinimaxAdam": functools.partial(MinimaxAdam, lr=0.01, betas=(0.5, 0.9)),
+    "MinimaxAdamW": functools.partial(
+        MinimaxAdamW, lr=0.003, betas=(0.0, 0.9), amsgrad=True, capturable=True
+    ),
+    "Minimax-box": functools.partial(
+        MinimaxAdam, lr=0.01, weight_decay=0.01, constraint=Box(-0.4, 0.4), fused=False
+    ),
+}
+EVERYTHING = VARIANTS | MINIMAX
+_KINDS = CLASSES | {"MinimaxAdam": MINIMAX["MinimaxAdam"]}
 
 every_class = pytest.mark.parametrize("make", CLASSES.values(), ids=CLASSES)
 every_variant = pytest.mark.parametrize("make", VARIANTS.values(), ids=VARIANTS)
+every_minimax = pytest.mark.parametrize("make", MINIMAX.values(), ids=MINIMAX)
+every_class_and_minimax = pytest.mark.parametrize("make", _KINDS.values(), ids=_KINDS)
+every_variant_and_minimax = pytest.mark.parametrize("make", EVERYTHING.values(), ids=EVERYTHING)
 
 
 def network(dtype=torch.float32, seed=0):

@@ -11,7 +11,7 @@ import torch
 from support import assert_same, batch, gan_losses, network, players, train, trained, weights
 from torch.optim import lr_scheduler
 
-from torch_anchor import AnchoredAdam, AnchoredAdamW, NonNegative, SaddleOperator
+from torch_anchor import AnchoredAdam, AnchoredAdamW, Box, NonNegative, SaddleOperator
 
 adapting = functools.partial(AnchoredAdam, lr=1e-3, betas=(0.5, 0.999), adapt=True)
 
@@ -102,6 +102,18 @@ def test_pressing_against_a_bound_is_no_reason_to_grow(by_hand):
     optimizer = adapting([weight], constraint=None if by_hand else NonNegative())
     drift(optimizer, 200, lambda: weight.clamp_(min=0), slope=1.0)
     assert growth_of(optimizer) == 1
+
+
+@pytest.mark.parametrize("bound", [0.0, 5.0])
+@pytest.mark.parametrize("by_hand", [False, True])
+@pytest.mark.parametrize("busy", [20, 120])
+def test_a_multiplier_that_has_come_to_rest_does_not_wind_up(bound, by_hand, busy):
+    weight = torch.full((1,), bound)
+    optimizer = adapting([weight], lr=0.01, constraint=None if by_hand else Box(low=bound))
+    for steps, slope in ((busy, -1.0), (900, 1.0)):
+        drift(optimizer, steps, lambda: weight.clamp_(min=bound), slope)
+    assert weight == bound and growth_of(optimizer) == 1
+    assert sum(drift(optimizer, 20)) < 20 * 5 * 0.01
 
 
 WARM_UPS = {

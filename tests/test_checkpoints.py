@@ -1,5 +1,6 @@
 """Saving, loading, copying and refusing."""
 
+import contextlib
 import copy
 import io
 import pickle
@@ -13,10 +14,12 @@ import torch
 import torch.distributed.checkpoint as dcp
 from support import (
     CLASSES,
-    VARIANTS,
+    EVERYTHING,
     assert_same,
     every_class,
+    every_class_and_minimax,
     every_variant,
+    every_variant_and_minimax,
     network,
     snapshot,
     train,
@@ -33,12 +36,12 @@ DTYPES = [torch.float32, torch.bfloat16]
 
 RESUME = """
 import sys, torch
-from support import VARIANTS, network, train, weights
+from support import EVERYTHING, network, train, weights
 torch.set_default_device(sys.argv[2])
 results = []
 for name, dtype, steps, model_state, state in torch.load(sys.argv[1], weights_only=True):
     model = network(dtype, seed=99)
-    optimizer = VARIANTS[name](model.parameters())
+    optimizer = EVERYTHING[name](model.parameters())
     model.load_state_dict(model_state)
     optimizer.load_state_dict(state)
     results.append(weights(train(model, optimizer, 14 - steps, start=steps)))
@@ -48,7 +51,7 @@ torch.save(results, sys.argv[1])
 
 def test_a_fresh_process_continues_bit_for_bit_from_any_phase(tmp_path, device):
     saved, wanted = [], []
-    for name, make in VARIANTS.items():
+    for name, make in EVERYTHING.items():
         for dtype in DTYPES:
             model, optimizer = trained(make, 0, dtype)
             for steps in range(8):
@@ -62,20 +65,20 @@ def test_a_fresh_process_continues_bit_for_bit_from_any_phase(tmp_path, device):
     assert_same(torch.load(path), wanted)
 
 
-@every_variant
+@every_variant_and_minimax
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_copies_continue_bit_for_bit(make, dtype, clone):
     wanted = snapshot(*trained(make, 9, dtype))
     for steps in range(5):
         model, optimizer = clone(trained(make, steps, dtype))
-        with optimizer.at_iterate():
+        with getattr(optimizer, "at_iterate", contextlib.nullcontext)():
             pass
         train(model, optimizer, 9 - steps, start=steps)
         assert_same(snapshot(model, optimizer), wanted)
 
 
-@every_variant
+@every_variant_and_minimax
 def test_a_loaded_optimizer_shares_no_tensor_with_its_source(make):
     source, target = trained(make, 3), trained(make, 0)
     before = snapshot(*source)
@@ -179,7 +182,7 @@ def test_numpy_options_do_not_spoil_a_checkpoint():
     assert torch.load(file, weights_only=True)["param_groups"][0]["restart"] == 5
 
 
-@every_class
+@every_class_and_minimax
 def test_the_users_load_hooks_see_the_whole_state(make):
     _, optimizer = trained(make, 0)
     seen = []
@@ -189,7 +192,7 @@ def test_the_users_load_hooks_see_the_whole_state(make):
     assert seen == [4, 4]
 
 
-@every_variant
+@every_variant_and_minimax
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("flatten", [False, True])
 def test_a_distributed_checkpoint_with_a_frozen_layer_resumes(make, flatten, tmp_path):

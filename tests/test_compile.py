@@ -2,7 +2,15 @@
 
 import pytest
 import torch
-from support import batch, every_class, every_variant, loss_on, train, trained, weights
+from support import (
+    batch,
+    every_class_and_minimax,
+    every_variant,
+    loss_on,
+    train,
+    trained,
+    weights,
+)
 from torch._dynamo.testing import CompileCounterWithBackend
 
 from torch_anchor import AnchoredAdam
@@ -28,7 +36,7 @@ def scheduled(make, compile_step, steps=100, dtype=torch.float64):
     return weights(model), sorted(optimizer.param_groups[0])
 
 
-@every_class
+@every_class_and_minimax
 def test_a_compiled_model_matches_eager(make):
     counter = CompileCounterWithBackend("aot_eager")
     model, optimizer = trained(make, 0)
@@ -48,7 +56,7 @@ def test_a_compiled_step_matches_eager_with_few_compilations(make):
     assert ("constraint" not in make.keywords) <= counter.frame_count <= 6
 
 
-@every_class
+@every_class_and_minimax
 def test_a_compiled_step_keeps_the_remainder_of_16_bit_weights(make):
     runs = [scheduled(make, wrap, 10, torch.bfloat16)[0] for wrap in (torch.compile, lambda s: s)]
     torch.testing.assert_close(*runs, rtol=0, atol=0)

@@ -22,6 +22,11 @@ def test_the_state_is_what_the_docs_list(name, buffers):
     )
 
 
+def test_minimax_adam_keeps_three_copies_and_a_little():
+    state, temporaries = step_cost.memory(step_cost.MinimaxAdam, [(1024, 1024)], torch.float32)
+    assert 3 < state < 3.01 and temporaries < 0.3
+
+
 def test_the_memory_measure_sees_adams_temporaries():
     assert step_cost.memory(torch.optim.Adam, [(1024, 1024)], torch.float32)[1] >= 1
 

@@ -4,15 +4,15 @@ import functools
 
 import pytest
 import torch
-from support import VARIANTS
+from support import EVERYTHING, MINIMAX
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_anchor import AnchoredAdam, SaddleOperator
 
-SILENT = [name for name, make in VARIANTS.items() if make.keywords.get("restart") != "adaptive"]
-UNCONSTRAINED = [name for name in SILENT if "constraint" not in VARIANTS[name].keywords]
+SILENT = [name for name, make in EVERYTHING.items() if make.keywords.get("restart") != "adaptive"]
+UNCONSTRAINED = [name for name in SILENT if "constraint" not in EVERYTHING[name].keywords]
 
 
 class Calls(TorchDispatchMode):
@@ -51,7 +51,7 @@ def recorded(optimizer, steps=8, fake=False):
 @pytest.mark.parametrize("name", SILENT)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_step_reads_nothing_and_mixes_no_dtypes(name, dtype):
-    calls = recorded(VARIANTS[name](parameters(3, dtype=dtype)))
+    calls = recorded(EVERYTHING[name](parameters(3, dtype=dtype)))
     assert not calls.named("_local_scalar_dense")
     for kernel, args, _ in calls.named("_foreach"):
         dtypes = {tensor.dtype for tensor in tree_leaves(args) if torch.is_tensor(tensor)}
@@ -62,7 +62,7 @@ def test_a_step_reads_nothing_and_mixes_no_dtypes(name, dtype):
 @pytest.mark.parametrize("tensor_lr", [False, True])
 def test_on_cuda_every_kernel_gets_tensors_of_that_device_and_none_waits(name, tensor_lr):
     with FakeTensorMode():  # a read from a fake tensor raises
-        optimizer = VARIANTS[name](parameters(3, "cuda"))
+        optimizer = EVERYTHING[name](parameters(3, "cuda"))
         if tensor_lr:
             optimizer.param_groups[0]["lr"] = torch.rand(1, device="cuda")
         for entry in optimizer.state.values():  # as ZeRO's loader and Lightning's move leave it
@@ -85,8 +85,11 @@ def test_an_adam_class_is_built_with_an_lr_on_the_device():
 
 @pytest.mark.parametrize("name", [*UNCONSTRAINED, "unfused"])
 def test_the_number_of_kernels_does_not_grow_with_the_tensors(name):
-    make = VARIANTS.get(name, functools.partial(AnchoredAdam, fused=False))
-    few, many = (len(recorded(make(parameters(count))).calls) for count in (2, 40))
+    make = EVERYTHING.get(name, functools.partial(AnchoredAdam, fused=False))
+    optimizers = [make(parameters(count)) for count in (2, 40)]
+    for optimizer in optimizers:
+        recorded(optimizer, 7 * (name in MINIMAX))  # like Adam, it makes its state as it begins
+    few, many = (len(recorded(optimizer).calls) for optimizer in optimizers)
     assert few == many
 
 

@@ -6,10 +6,10 @@ import sys
 import pytest
 import ranks
 import torch
-from support import VARIANTS, assert_same
+from support import EVERYTHING, assert_same
 
 pytestmark = [pytest.mark.xdist_group("ranks"), pytest.mark.filterwarnings("ignore:torch.distrib")]
-every_variant = pytest.mark.parametrize("name", VARIANTS)
+every_variant = pytest.mark.parametrize("name", EVERYTHING)
 every_stack = pytest.mark.parametrize("stack", ["ddp", "fsdp", "zero"])
 CLOSE = {"rtol": 1e-8, "atol": 1e-10}
 
@@ -37,7 +37,7 @@ def results(folder):
 @every_stack
 def test_a_loop_matches_one_process(results, name, stack):
     (first, log), (second, silent) = (result[name, stack] for result in results)
-    wanted, wanted_log = ranks.loop(VARIANTS[name], None, None)
+    wanted, wanted_log = ranks.loop(EVERYTHING[name], None, None)
     assert_same(first, second)
     torch.testing.assert_close(first, wanted, **CLOSE)
     assert not silent and "operator/norm_squared at 0" in log
@@ -49,20 +49,26 @@ def test_the_adaptive_runs_do_restart(results):
     assert results[0]["EAG-adaptive", "zero"][0]["restarts"] > 1
 
 
+def test_the_minimax_runs_do_learn_and_average(results):
+    run, _ = results[0]["MinimaxAdamW", "fsdp"]
+    push, growth = run["learned"][0]
+    assert push > 0 and growth > 1 and not torch.equal(run["eval"][0], run["train"][0])
+
+
 @every_variant
 @every_stack
 @pytest.mark.parametrize("zero_sum", [True, False])
 def test_the_joint_step_matches_one_process(results, name, stack, zero_sum):
     first, second = (result[name, stack, zero_sum] for result in results)
     assert_same(first, second)
-    torch.testing.assert_close(first, ranks.joint(VARIANTS[name], None, zero_sum), **CLOSE)
+    torch.testing.assert_close(first, ranks.joint(EVERYTHING[name], None, zero_sum), **CLOSE)
     assert first["refused"] == 1
 
 
 @every_variant
 @pytest.mark.parametrize("stack", ["ddp", "fsdp"])
 def test_a_checkpoint_of_two_ranks_resumes_on_one(folder, results, name, stack):
-    resumed, _ = ranks.loop(VARIANTS[name], None, folder / f"{name}-{stack}", resume=True)
+    resumed, _ = ranks.loop(EVERYTHING[name], None, folder / f"{name}-{stack}", resume=True)
     torch.testing.assert_close(resumed, results[0][name, stack][0], **CLOSE)
 
 

@@ -12,7 +12,7 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from lightning.pytorch.callbacks import ModelCheckpoint
 from support import (
-    VARIANTS,
+    EVERYTHING,
     assert_same,
     batch,
     every_class,
@@ -28,14 +28,19 @@ from test_frameworks import Automatic, batches
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from torch_anchor import AnchoredAdam
+from torch_anchor import AnchoredAdam, MinimaxAdam
 from torch_anchor.lightning import ValidateAtIterate
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:torch.distributed is")
-one_and_two_phases = pytest.mark.parametrize("name", ["Adam-adapt", "AnchoredExtraAdam"])
+each_kind = pytest.mark.parametrize("name", ["Adam-adapt", "AnchoredExtraAdam", "MinimaxAdam"])
 
 
 def iterate_of(model, optimizer):
+    """Or, for MinimaxAdam, the average."""
+    if isinstance(optimizer, MinimaxAdam):
+        model, optimizer = copy.deepcopy((model, optimizer))
+        optimizer.eval()
+        return weights(model)
     with optimizer.at_iterate():
         return weights(model)
 
@@ -76,9 +81,9 @@ def test_a_checkpoint_in_eval_mode_holds_the_iterate_and_resumes(make, steps):
         torch.testing.assert_close(weights(train(*run, 4, start=steps)), wanted, rtol=0, atol=1e-12)
 
 
-@one_and_two_phases
+@each_kind
 def test_a_distributed_checkpoint_in_eval_mode_resumes(name, tmp_path):
-    source, target = trained(VARIANTS[name], 7), trained(VARIANTS[name], 0)
+    source, target = trained(EVERYTHING[name], 7), trained(EVERYTHING[name], 0)
     source[1].eval()
     dcp.save(dict(zip("mo", get_state_dict(*source), strict=True)), checkpoint_id=tmp_path)
     loaded = dict(zip("mo", get_state_dict(*target), strict=True))
@@ -107,10 +112,10 @@ def test_a_loop_that_never_calls_train_goes_on(make):
     assert_same(weights(model), weights(trained(make, 8)[0]))
 
 
-@one_and_two_phases
+@each_kind
 def test_accelerate_forwards_both_modes(name):
     AcceleratorState._reset_state(reset_partial_state=True)
-    model, optimizer = trained(VARIANTS[name], 7)
+    model, optimizer = trained(EVERYTHING[name], 7)
     before, iterate = weights(model), iterate_of(model, optimizer)
     prepared = Accelerator(cpu=True).prepare(optimizer)
     prepared.eval()
@@ -128,7 +133,8 @@ class Regression(nn.Module):
         return {"loss": loss_on(self.model, inputs)}
 
 
-def test_the_hugging_face_trainer_validates_saves_and_resumes(tmp_path):
+@pytest.mark.parametrize("kind", [AnchoredAdam, MinimaxAdam])
+def test_the_hugging_face_trainer_validates_saves_and_resumes(kind, tmp_path):
     from safetensors.torch import load_file
     from transformers import Trainer, TrainingArguments
 
@@ -136,20 +142,20 @@ def test_the_hugging_face_trainer_validates_saves_and_resumes(tmp_path):
 
     def fit(folder, resume=None, **options):
         model = Regression()
-        optimizer = AnchoredAdam(model.parameters(), lr=0.01)
+        optimizer = kind(model.parameters(), lr=0.01)
         arguments = TrainingArguments(
-            tmp_path / folder, max_steps=6, use_cpu=True, disable_tqdm=True, **options
+            tmp_path / folder, max_steps=18, use_cpu=True, disable_tqdm=True, **options
         )
         trainer = Trainer(model, arguments, None, data, data, optimizers=(optimizer, None))
         trainer.train(resume)
         return model, optimizer, trainer
 
-    often = {"eval_strategy": "steps", "eval_steps": 3, "save_steps": 3}
+    often = {"eval_strategy": "steps", "eval_steps": 9, "save_steps": 9}
     model, optimizer, trainer = fit("first", **often)
     plain = fit("plain", save_strategy="no")
     assert_same(weights(model), iterate_of(*plain[:2]))
 
-    shipped, folder = Regression(), tmp_path / "first" / "checkpoint-3"
+    shipped, folder = Regression(), tmp_path / "first" / "checkpoint-9"
     shipped.load_state_dict(load_file(folder / "model.safetensors"))
     logged = next(row["eval_loss"] for row in trainer.state.log_history if "eval_loss" in row)
     assert loss_on(shipped.model, batch(0, 48)).item() == pytest.approx(logged, rel=1e-5)
@@ -161,11 +167,11 @@ class Validated(Automatic):
         self.seen = weights(self)
 
 
-@one_and_two_phases
+@each_kind
 @pytest.mark.parametrize("saving", [{}, {"every_n_train_steps": 7}], ids=["epoch", "steps"])
 def test_lightning_validates_what_it_saves_and_resumes(name, saving, tmp_path):
     def fit(start, stop, epochs, resume=None):
-        module, saver = Validated(VARIANTS[name]), ModelCheckpoint(tmp_path, **saving)
+        module, saver = Validated(EVERYTHING[name]), ModelCheckpoint(tmp_path, **saving)
         quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
         callbacks = [saver, ValidateAtIterate()]
         trainer = lightning.Trainer(
@@ -176,10 +182,10 @@ def test_lightning_validates_what_it_saves_and_resumes(name, saving, tmp_path):
         return module, saver.best_model_path
 
     module, path = fit(0, 7, 1)
-    assert_same(module.seen, iterate_of(*trained(VARIANTS[name], 7)))
+    assert_same(module.seen, iterate_of(*trained(EVERYTHING[name], 7)))
     assert_same(list(torch.load(path)["state_dict"].values()), module.seen)
     if not saving:  # a checkpoint from within an epoch resumes in that epoch
-        wanted = iterate_of(*trained(VARIANTS[name], 12))
+        wanted = iterate_of(*trained(EVERYTHING[name], 12))
         torch.testing.assert_close(weights(fit(7, 12, 2, path)[0]), wanted)
 
 

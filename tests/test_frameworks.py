@@ -1,5 +1,7 @@
 """Lightning and Accelerate, against a hand-written loop."""
 
+import contextlib
+
 import lightning
 import pytest
 import torch
@@ -9,7 +11,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from support import (
     assert_same,
     batch,
-    every_class,
+    every_class_and_minimax,
     gan_losses,
     loss_on,
     network,
@@ -49,7 +51,8 @@ class Manual(lightning.LightningModule):
     def play(self, optimizers, inputs, backward):
         if self.game:
             self.game.step(optimizers, lambda: gan_losses(*self.pair, inputs))
-            with optimizers.at_anchor():
+            optimizers.eval().train()
+            with getattr(optimizers, "at_anchor", contextlib.nullcontext)():
                 return
         for index, optimizer in enumerate(optimizers):
             optimizer.zero_grad()
@@ -87,7 +90,7 @@ def in_autocast(make, device, dtype):
     return model
 
 
-@every_class
+@every_class_and_minimax
 def test_lightning_automatic_with_a_resume_in_mid_iteration(make, device, tmp_path):
     fit(Automatic(make), device, batches(0, 5)).save_checkpoint(tmp_path / "run.ckpt")
     resumed = Automatic(make)
@@ -95,7 +98,7 @@ def test_lightning_automatic_with_a_resume_in_mid_iteration(make, device, tmp_pa
     assert_same(weights(resumed.to(device)), weights(trained(make, 11)[0]))
 
 
-@every_class
+@every_class_and_minimax
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_lightning_mixed_precision(make, device, dtype):
     module = Automatic(make)
@@ -106,7 +109,7 @@ def test_lightning_mixed_precision(make, device, dtype):
     assert_same(weights(module.to(device)), weights(in_autocast(make, device, dtype)))
 
 
-@every_class
+@every_class_and_minimax
 @pytest.mark.parametrize("joint", [False, True])
 def test_lightning_manual(make, device, joint):
     module, wanted = Manual(make, joint), Manual(make, joint)
@@ -136,7 +139,7 @@ def accelerator(device):
     AcceleratorState._reset_state(reset_partial_state=True)
 
 
-@every_class
+@every_class_and_minimax
 def test_accelerate_with_accumulation_and_a_resume(make, accelerator, tmp_path):
     accelerator = accelerator(gradient_accumulation_steps=2)
     model, optimizer = accelerator.prepare(*trained(make, 0, torch.float64))
@@ -158,7 +161,7 @@ def test_accelerate_with_accumulation_and_a_resume(make, accelerator, tmp_path):
     torch.testing.assert_close(weights(model), weights(trained(make, 11, torch.float64)[0]))
 
 
-@every_class
+@every_class_and_minimax
 def test_accelerate_mixed_precision_and_the_joint_step(make, accelerator, device):
     def run(prepare, autocast):
         pair = players()

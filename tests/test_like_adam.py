@@ -16,7 +16,15 @@ from support import assert_same, batch, loss_on, network, train, trained, weight
 from torch.distributed.checkpoint import state_dict as sharded
 from torch.distributed.checkpoint.default_planner import DefaultLoadPlanner
 
-from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredAdamW, AnchoredExtraAdam
+from torch_anchor import (
+    EAG,
+    FEG,
+    AnchoredAdam,
+    AnchoredAdamW,
+    AnchoredExtraAdam,
+    MinimaxAdam,
+    MinimaxAdamW,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 OURS = {
@@ -25,6 +33,8 @@ OURS = {
     "AnchoredExtraAdam": AnchoredExtraAdam,
     "adapt": functools.partial(AnchoredAdam, adapt=True),
     "fixed": functools.partial(AnchoredAdam, anchor="fixed"),
+    "MinimaxAdam": MinimaxAdam,
+    "MinimaxAdamW": MinimaxAdamW,
 }
 ALL = {"Adam": torch.optim.Adam, **OURS}
 ours = pytest.mark.parametrize("make", OURS.values(), ids=OURS)
@@ -127,8 +137,8 @@ def test_the_same_dicts_may_build_one_optimizer_after_another():
 
 @ours
 def test_a_key_of_the_users_that_is_overwritten_gives_a_warning(make):
-    with pytest.warns(UserWarning, match=r"\['decay', 'phase'\]") as caught:
-        make([{"params": [torch.zeros(1)], "phase": "warm-up", "decay": True, "adapter": 1}])
+    with pytest.warns(UserWarning, match=r"\['iteration', 'method'\]") as caught:
+        make([{"params": [torch.zeros(1)], "method": "warm-up", "iteration": 3, "adapter": 1}])
     assert caught[0].filename == __file__
     with warnings.catch_warnings():
         warnings.simplefilter("error")

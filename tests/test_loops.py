@@ -10,7 +10,9 @@ from support import (
     assert_same,
     batch,
     every_class,
+    every_class_and_minimax,
     every_variant,
+    every_variant_and_minimax,
     gan_losses,
     loss_on,
     network,
@@ -36,7 +38,7 @@ SCHEDULERS = {
 }
 
 
-@every_class
+@every_class_and_minimax
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_schedulers_own_the_learning_rate_and_do_not_warn(make, name):
     model, optimizer = trained(make, 0)
@@ -62,7 +64,7 @@ def test_a_scheduled_rate_acts_like_that_rate(make):
     torch.testing.assert_close(weights(train(model, optimizer, 9)), weights(wanted))
 
 
-@every_class
+@every_class_and_minimax
 def test_accumulation_and_clipping_match_the_whole_batch(make):
     def run(pieces):
         model, optimizer = trained(make, 0, torch.float64)
@@ -184,7 +186,7 @@ def test_state_that_was_loaded_in_inference_mode_trains_on(make):
     assert_same(weights(train(model, optimizer, 3, start=3)), weights(trained(make, 6)[0]))
 
 
-@every_class
+@every_class_and_minimax
 def test_a_step_without_any_gradient_does_nothing(make):
     model, optimizer = trained(make, 1)
     optimizer.zero_grad()
@@ -213,7 +215,7 @@ def test_a_group_joins_at_any_phase(make, added_at):
     assert optimizer.param_groups[1]["age"] < optimizer.param_groups[0]["age"]
 
 
-@every_variant
+@every_variant_and_minimax
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 def test_weights_may_be_loaded_cast_and_moved_after_construction(make, dtype, device):
     model = network(seed=5).cpu()
@@ -223,7 +225,7 @@ def test_weights_may_be_loaded_cast_and_moved_after_construction(make, dtype, de
     assert_same(snapshot(model, optimizer), snapshot(*trained(make, 6, dtype)))
 
 
-@every_class
+@every_class_and_minimax
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-5), (torch.bfloat16, 2e-2)])
 def test_a_cast_in_the_middle_keeps_the_state(make, dtype, tolerance):
     model, optimizer = trained(make, 5)
@@ -232,7 +234,7 @@ def test_a_cast_in_the_middle_keeps_the_state(make, dtype, tolerance):
     torch.testing.assert_close(weights(model.float()), wanted, rtol=0, atol=tolerance)
 
 
-@every_class
+@every_class_and_minimax
 def test_lazy_modules_get_their_state_at_the_first_step(make):
     model = nn.LazyLinear(2)
     optimizer = make(model.parameters())

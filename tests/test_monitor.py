@@ -1,5 +1,6 @@
 """Monitor."""
 
+import functools
 import math
 import re
 import sys
@@ -11,7 +12,15 @@ from support import assert_same, every_class, snapshot, train, trained
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
-from torch_anchor import EAG, AnchoredAdam, AnchoredExtraAdam, Monitor, SaddleOperator, problems
+from torch_anchor import (
+    EAG,
+    AnchoredAdam,
+    AnchoredExtraAdam,
+    MinimaxAdam,
+    Monitor,
+    SaddleOperator,
+    problems,
+)
 
 
 class Curves(defaultdict):
@@ -186,11 +195,12 @@ def test_a_resumed_adam_goes_on_from_its_step(monitor_first):
 
 
 @pytest.mark.parametrize("joint", [True, False])
-def test_what_a_player_has_learned_is_logged(joint):
-    players, optimizers = pair(AnchoredAdam, lr=1e-4, adapt=True)
+@pytest.mark.parametrize("kind", [functools.partial(AnchoredAdam, adapt=True), MinimaxAdam])
+def test_what_a_player_has_learned_is_logged(joint, kind):
+    players, optimizers = pair(kind, lr=5e-3)
     game, curves = SaddleOperator(*(player.requires_grad_() for player in players)), Curves()
     if joint:
-        optimizers = [AnchoredAdam(game.param_groups(), lr=1e-4, adapt=True)]
+        optimizers = [kind(game.param_groups(), lr=5e-3)]
     monitor = Monitor(optimizers, curves, every=20)
     for _ in range(41):
         learned = [opt.learned(group) for opt in optimizers for group in opt.param_groups]
@@ -199,7 +209,7 @@ def test_what_a_player_has_learned_is_logged(joint):
         else:
             alternate(players, optimizers, 1)
     for name, (push, growth) in zip(("generator", "discriminator"), learned, strict=True):
-        assert growth != 1 and curves[f"step/size/{name}"][40] == pytest.approx(1e-4 * growth)
+        assert growth != 1 and curves[f"step/size/{name}"][40] == pytest.approx(5e-3 * growth)
         assert [curves[f"adapt/{tag}/{name}"][40] for tag in ("push", "growth")] == [push, growth]
         assert f"Learned by the {name}: push" in monitor.summary()
     assert not any(word in tag for tag in curves for word in ("beta", "gamma", "restarts"))

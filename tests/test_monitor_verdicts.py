@@ -67,8 +67,8 @@ def noisy_game(lr, curvature, noise=0.5, steps=600, joint=False, change=lambda s
 @pytest.mark.parametrize(
     ("lr", "curvature", "verdict", "advice"),
     [
-        (0.01, 0, "circling", "adapt=True"),
-        (0.1, 0, "circling", "adapt=True"),
+        (0.01, 0, "circling", "MinimaxAdam"),
+        (0.1, 0, "circling", "MinimaxAdam"),
         (0.05, 1, "healthy", "Change nothing"),
         (1.7, 1, "step too large", "Divide lr"),
         (3, 1, "step too large", "Go back to a checkpoint"),

@@ -8,7 +8,9 @@ from support import (
     assert_same,
     batch,
     every_class,
+    every_class_and_minimax,
     every_variant,
+    every_variant_and_minimax,
     gan_losses,
     loss_on,
     network,
@@ -26,7 +28,7 @@ from torch_anchor import SaddleOperator
 pytestmark = pytest.mark.usefixtures("device")
 
 
-@every_variant
+@every_variant_and_minimax
 @pytest.mark.parametrize("overflow_at", [2, 3, 4])
 def test_an_overflow_in_any_phase_only_repeats_that_phase(make, overflow_at, device):
     model, optimizer = trained(make, 0)
@@ -136,7 +138,7 @@ def test_channels_last_gives_the_same_weights(make, converted_at):
     torch.testing.assert_close(weights(converted), weights(plain))
 
 
-@every_class
+@every_class_and_minimax
 def test_a_gradient_in_another_layout_gives_the_same_weights(make):
     plain, other = (torch.arange(6.0).view(2, 3) for _ in range(2))
     optimizers = make([plain]), make([other])
@@ -147,7 +149,7 @@ def test_a_gradient_in_another_layout_gives_the_same_weights(make):
     assert_same(other, plain)
 
 
-@every_class
+@every_class_and_minimax
 def test_a_parameter_with_gaps_in_memory_gives_the_same_weights(make):
     storage = torch.ones(40, 2)
     plain, column = torch.ones(40), storage[:, 0]
@@ -160,7 +162,7 @@ def test_a_parameter_with_gaps_in_memory_gives_the_same_weights(make):
     assert (storage[:, 1] == 1).all()
 
 
-@every_variant
+@every_variant_and_minimax
 def test_a_sparse_gradient_is_refused_before_anything_moves(make):
     model = nn.ModuleList([network(), nn.Embedding(5, 4, sparse=True)])
     optimizer = make([{"params": part.parameters()} for part in model])
@@ -171,7 +173,7 @@ def test_a_sparse_gradient_is_refused_before_anything_moves(make):
     assert_same(snapshot(model, optimizer), before)
 
 
-@every_class
+@every_class_and_minimax
 def test_a_step_reads_nothing_back_and_makes_no_large_temporary(make):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
@@ -186,7 +188,9 @@ def test_a_step_reads_nothing_back_and_makes_no_large_temporary(make):
         weight = torch.ones(rows, 2**10, dtype=dtype)
         weight.grad = torch.ones_like(weight)
         optimizer = make([weight])
+        if not optimizer.state:  # like Adam, it makes its state in the first step
+            optimizer.step()
         with Watch():
-            for _ in range(4):
+            for _ in range(7):
                 optimizer.step()
         assert weight.max() < 1

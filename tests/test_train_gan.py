@@ -76,6 +76,7 @@ def at_step(monkeypatch, number, action):
     "flags",
     [
         "--optimizer adaptive-adam --loss r1",
+        "--optimizer minimax-adam",
         "--loss hinge",
         "--loss wgan-gp",
         "--loop joint --optimizer anchored-extra-adam",
@@ -180,7 +181,13 @@ def test_a_run_that_diverges_keeps_its_last_good_checkpoint(monkeypatch, player)
 
 @pytest.mark.parametrize(
     ("optimizer", "loop"),
-    [("adaptive-adam", "alternating"), ("adam", "joint"), ("eag", "alternating"), ("feg", "joint")],
+    [
+        ("adaptive-adam", "alternating"),
+        ("minimax-adam", "joint"),
+        ("adam", "joint"),
+        ("eag", "alternating"),
+        ("feg", "joint"),
+    ],
 )
 def test_the_step_size_can_change_on_resume(optimizer, loop):
     def rates(folder):

@@ -9,6 +9,7 @@ from ._engine.vectors import Vector, Vectors
 from ._methods.adam import AnchoredAdam, AnchoredAdamW, AnchoredExtraAdam
 from ._methods.eag import EAG
 from ._methods.feg import FEG
+from ._methods.minimax_adam import MinimaxAdam, MinimaxAdamW
 from ._methods.popov import AnchoredPopov
 from ._monitor.monitor import Monitor
 from ._saddle.batchnorm import frozen_statistics
@@ -31,6 +32,8 @@ __all__ = [
     "Box",
     "Certificate",
     "Coefficients",
+    "MinimaxAdam",
+    "MinimaxAdamW",
     "Monitor",
     "NonNegative",
     "SaddleOperator",

@@ -6,6 +6,7 @@ from typing import Any
 
 from ._core.optimizer import AnchoredOptimizer
 from ._engine.shards import innermost
+from ._methods.minimax_adam import MinimaxAdam
 
 __all__ = ["ValidateAtIterate"]
 
@@ -27,7 +28,8 @@ class ValidateAtIterate(*_callback_bases()):  # type: ignore[misc]
     """Shows the iterate whenever Lightning validates, saves a checkpoint or has finished fitting.
 
     So the weights that are validated are those that ``ModelCheckpoint`` saves. It calls ``eval()``
-    and ``train()`` on the anchored optimizers, and training goes on bit for bit as without it.
+    and ``train()`` on this library's optimizers, and training goes on bit for bit as without it.
+    For `MinimaxAdam` it shows the averaged weights.
 
     >>> import lightning
     >>> trainer = lightning.Trainer(callbacks=[ValidateAtIterate()], logger=False)
@@ -48,14 +50,20 @@ class ValidateAtIterate(*_callback_bases()):  # type: ignore[misc]
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         """Put the iterate into a checkpoint that was taken between two training batches."""
         groups = [group for optimizer in _anchored(trainer) for group in optimizer.param_groups]
-        if any(group["started"] is True for group in groups):
+        if any(map(_shows_training_weights, groups)):
             self.on_validation_start(trainer)
             strategy = trainer.strategy
             checkpoint["state_dict"] = strategy.lightning_module_state_dict()
             checkpoint["optimizer_states"] = list(map(strategy.optimizer_state, trainer.optimizers))
 
 
-def _anchored(trainer: Any) -> Iterator[AnchoredOptimizer]:
+def _shows_training_weights(group: dict[str, Any]) -> bool:
+    if "shows_average" in group:
+        return group["average"] and not group["shows_average"]
+    return group["started"] is True
+
+
+def _anchored(trainer: Any) -> Iterator[AnchoredOptimizer | MinimaxAdam]:
     for optimizer in map(innermost, trainer.optimizers):
-        if isinstance(optimizer, AnchoredOptimizer):
+        if isinstance(optimizer, AnchoredOptimizer | MinimaxAdam):
             yield optimizer

@@ -30,8 +30,7 @@ def complete(method: Method, group: Group, warned: set[str]) -> None:
     counters = {**method._counters(), "method": owner, "format_version": FORMAT_VERSION}
     counters.update(iteration=first.get("iteration", 0), phase=first.get("phase", 0))
     options.check_keys(owner, group.keys() - counters.keys(), method.defaults, method._optional)
-    if len(set(group["params"])) != len(group["params"]):
-        raise ValueError(f"{owner} got a parameter twice in one group. List each one once.")
+    refuse_repeats(owner, group)
     for name in method._option_names(group):
         group[name] = options.plain(name, group[name])
         if name in method._optional and options.is_unset(group[name]):
@@ -46,22 +45,38 @@ def complete(method: Method, group: Group, warned: set[str]) -> None:
     method.check(group)
     smallest_c0 = schedule.smallest_c0(method._final_step(group))
     group["c0"] = group["c0"] or 1.01 * smallest_c0
-    for param in group["params"] if group.get("constraint") else ():
-        if not (torch.nn.parameter.is_lazy(param) or param.is_meta or shards.is_sharded(param)):
-            constraints.rehearse(group["constraint"], param)
-    if lost:
-        warnings.warn(
-            f"{owner} keeps its own values under the group keys {lost}, and has overwritten "
-            "yours. Give yours other names.",
-            stacklevel=options.caller_level(),
-        )
+    rehearse_constraint(group)
+    warn_of_lost_keys(owner, lost)
     for message in schedule.objections(group, method.step_rule(group), smallest_c0):
         if message not in warned:
             warned.add(message)
             warnings.warn(message, TheoryWarning, stacklevel=options.caller_level())
 
 
-def adopt(method: Method, given: Group, group: Group) -> Group:
+def refuse_repeats(owner: str, group: Group) -> None:
+    """Torch only warns, and then steps the parameter twice."""
+    if len(set(group["params"])) != len(group["params"]):
+        raise ValueError(f"{owner} got a parameter twice in one group. List each one once.")
+
+
+def rehearse_constraint(group: Group) -> None:
+    """Try the group's constraint on each parameter that is already whole."""
+    for param in group["params"] if group.get("constraint") else ():
+        if not (torch.nn.parameter.is_lazy(param) or param.is_meta or shards.is_sharded(param)):
+            constraints.rehearse(group["constraint"], param)
+
+
+def warn_of_lost_keys(owner: str, lost: list[str]) -> None:
+    """Tell the user which of their notes in a group have been overwritten."""
+    if lost:
+        warnings.warn(
+            f"{owner} keeps its own values under the group keys {lost}, and has overwritten "
+            "yours. Give yours other names.",
+            stacklevel=options.caller_level(),
+        )
+
+
+def adopt(method: Any, given: Group, group: Group) -> Group:
     """Make the user's dict the group, as torch does, so that later edits to it count.
 
     A dict that is already another optimizer's group stays so: counters cannot be shared.

@@ -1,6 +1,5 @@
 """The optimizer that users call: each ``step()`` consumes one gradient."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -46,10 +45,7 @@ class AnchoredOptimizer(Views):
     """
 
     def __new__(cls, *args: Any, **keywords: Any) -> Any:
-        known = inspect.signature(cls.__init__).parameters
-        if not any(p.kind is p.VAR_KEYWORD for p in known.values()):
-            for name in keywords.keys() - known.keys():
-                raise TypeError(options.unknown_option(cls.__name__, name, list(known)[2:]))
+        options.check_keywords(cls, keywords)
         return super().__new__(cls)
 
     def __init__(self, params: ParamsT, lr: float | Tensor | None, **keywords: Any) -> None:
@@ -123,30 +119,13 @@ class AnchoredOptimizer(Views):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a copy of a checkpoint, or refuse it and stay unchanged."""
         self._refuse_in_block("load_state_dict()")
-        if not isinstance(state_dict, dict):
-            raise TypeError(
-                f"load_state_dict() got a {type(state_dict).__name__}. Pass the dict that "
-                "state_dict() returned; torch.load() reads it from a file."
-            )
-        state: dict[Any, Any] = {}
 
-        # The tensors go around torch's loader, which would round them to the parameters' dtype.
-        def unpack(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            loaded_groups, entries = checkpoint.unpack(self, saved)
-            state.update(entries)
-            return {"state": {}, "param_groups": loaded_groups}
-
-        def finish(loaded: Any) -> None:
-            loaded.state.update(state)
+        def finish() -> None:
             self._before_and_shown.clear()
             if self._zero:
                 self._zero.write_groups()
 
-        with (
-            self.register_load_state_dict_pre_hook(unpack),
-            self.register_load_state_dict_post_hook(finish, prepend=True),
-        ):
-            super().load_state_dict(state_dict)
+        checkpoint.load(self, state_dict, checkpoint.unpack, finish)
 
     def __getstate__(self) -> dict[str, Any]:
         self._refuse_in_block("Copying or pickling the optimizer")

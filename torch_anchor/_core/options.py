@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..constraints import Box, NonNegative
+
 Group = dict[str, Any]
 
 ANCHORS = ("fixed", "ascending", "descending", "average", "none")
@@ -123,11 +125,32 @@ def is_unset(value: Any) -> bool:
     return value is None or value is False
 
 
-def check_values(owner: str, group: Group, names: Iterable[str]) -> None:
-    """Refuse a value that is not allowed for one of the named options."""
+def check_values(
+    owner: str, group: Group, names: Iterable[str], flags: Collection[str] = ()
+) -> None:
+    """Refuse a value that is not allowed for one of the named options. ``flags`` may be either."""
     for name in names:
-        if name in _RULES and not _RULES[name][0](group[name]):
-            raise ValueError(f"{owner} got {name}={group[name]!r}. Set it to {_RULES[name][1]}.")
+        rule = _FLAG if name in flags else _RULES.get(name)
+        if rule and not rule[0](group[name]):
+            raise ValueError(f"{owner} got {name}={group[name]!r}. Set it to {rule[1]}.")
+
+
+def check_box(group: Group) -> None:
+    """Refuse a constraint that does not go with Adam's direction."""
+    if group.get("constraint") and not isinstance(group["constraint"], Box | NonNegative):
+        raise ValueError(
+            f"{group['method']} got constraint={group['constraint']!r}, and takes only Box and "
+            "NonNegative. Adam scales each entry's step, so any other projection would lead to "
+            "a wrong point. Use a Box to clamp the weights, or FEG, EAG or AnchoredPopov."
+        )
+
+
+def check_keywords(kind: type, keywords: Iterable[str]) -> None:
+    """Refuse an argument that the constructor does not have, and suggest the nearest."""
+    known = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
+    if not any(p.kind is p.VAR_KEYWORD for p in known.values()):
+        for name in set(keywords) - known.keys():
+            raise TypeError(unknown_option(kind.__name__, name, list(known)[2:]))
 
 
 def check_first_lr(owner: str, group: Group, defaults: Group) -> None:

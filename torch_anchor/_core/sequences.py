@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 C_LIMIT = math.exp(-(math.pi**2) / 6)
 """c_∞ / c_0."""
@@ -83,7 +83,7 @@ def gamma(k: int, offset: int, c: float, condition_number: float) -> float:
     return (k + offset - 1) / (c * condition_number * (1 + 1 / _delta(k - 1)))
 
 
-def averaging(k: int, order: float) -> float:
+def averaging(k: Any, order: float) -> Any:
     """The weight of the newest iterate in an average that forgets its start like k^−order."""
     return order / (k + order)
 

@@ -27,7 +27,7 @@ def run(
         torch._fused_adamw_(
             *(target, grad, mean, square),
             *(block["max_exp_avg_sq"] if mode.amsgrad else [], block["step"]),
-            lr=lr.float() if isinstance(lr, Tensor) else lr,
+            lr=lr.float() if isinstance(lr, Tensor) and not lr.is_cpu else lr,
             beta1=1 - rate1,
             beta2=1 - rate2,
             # The kernel scales its target by 1 − lr·weight_decay, which saves a pass over memory.

@@ -84,7 +84,7 @@ def bind(
     used, buffers, kinds = _needs(outline, tuple(names))
     has_tensors = not {type(c) for op in program for c in op.scalars} <= {float, int}
     jobs = []
-    for key, rows in _sort(params, state, names, positions, "grad" in used).items():
+    for key, rows in sort(params, state, names, positions, "grad" in used).items():
         kind = _Kind._make(key)
         weights, grads, states = map(list, zip(*rows, strict=True))
         columns = {name: [entry[name] for entry in states] for name in buffers}
@@ -134,7 +134,7 @@ def _keys(names: tuple[str, ...], dtype: torch.dtype) -> tuple[set[str], torch.d
     return set(names_for(dtype, names)), WIDER.get(dtype, dtype)
 
 
-def _sort(
+def sort(
     params: Sequence[Any],
     state: MutableMapping[Tensor, Any],
     names: Sequence[str],
@@ -171,15 +171,19 @@ def _sort(
         if with_grad:
             grad = param.grad if ordinary else gradient(param)
             if grad.layout is not torch.strided:
-                raise RuntimeError(
-                    f"A parameter of shape {tuple(grad.shape)} has a sparse gradient, and the pull "
-                    "toward the anchor is dense. Build the layer with sparse=False, or give it to "
-                    "torch.optim.SparseAdam."
-                )
+                raise sparse_error(grad)
             staged = grad.dtype is not wide or grad.stride() != stride
         key = device, dtype, None if ordinary else spread(param), staged, gaps
         rows[key].append((param, grad, entry))
     return rows
+
+
+def sparse_error(grad: Tensor) -> RuntimeError:
+    """The refusal of a gradient that is not dense."""
+    return RuntimeError(
+        f"A parameter of shape {tuple(grad.shape)} has a sparse gradient, and this optimizer's "
+        "step is dense. Build the layer with sparse=False, or give it to torch.optim.SparseAdam."
+    )
 
 
 def _unfused(op: Operation) -> Operation:

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 Scalar = float | Tensor
+_DOUBLE = (torch.float64, torch.complex128)
 
 Kind = Literal[
     "add", "lerp", "copy", "scaled_copy", "difference", "mul", "zero", "project", "adam", "observe"
@@ -43,7 +45,17 @@ def step_size_of(group: dict[str, Any]) -> Any:
     """The group's lr as a number, unless reading it would make the host wait for a device."""
     if type(lr := group["lr"]) is float:
         return lr
-    return lr.detach().reshape(()) if isinstance(lr, Tensor) and not lr.is_cpu else float(lr)
+    stays = isinstance(lr, Tensor) and (not lr.is_cpu or group.get("capturable"))
+    return lr.detach().reshape(()) if stays else float(lr)
+
+
+def beside(like: Tensor, value: Any) -> Tensor:
+    """A scalar on the device of ``like``, in its precision but at least single."""
+    dtype, device = torch.float64 if like.dtype in _DOUBLE else torch.float32, like.device
+    if not isinstance(value, Tensor):  # a copy from the host would wait, and cannot be captured
+        return torch.full((), value, dtype=dtype, device=device)
+    fits = value.dtype is dtype and value.device == device and not value.dim()
+    return value if fits else value.to(device, dtype).reshape(())
 
 
 def reversible(program: Sequence[Operation]) -> list[Operation]:

@@ -1,5 +1,6 @@
 """Tensors that are spread over processes: the local part, and sums over all parts."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,6 +26,20 @@ def local(tensor: Any) -> Tensor:
 def spread(param: Any) -> tuple[Any, tuple[Any, ...]]:
     """The mesh and the placements of a parameter."""
     return (param.device_mesh, param.placements) if is_sharded(param) else (None, ())
+
+
+def corner(tensor: Any) -> Sequence[int]:
+    """The index, in the whole tensor, of the first entry that this process holds."""
+    if not is_sharded(tensor):
+        return (0,) * tensor.dim()
+    return _corner(tensor.shape, *spread(tensor))
+
+
+@functools.cache
+def _corner(*layout: Any) -> Sequence[int]:
+    from torch.distributed.tensor._utils import compute_local_shape_and_global_offset
+
+    return compute_local_shape_and_global_offset(*layout)[1]
 
 
 def gradient(param: Any) -> Tensor:
@@ -108,17 +123,21 @@ def total_on_device(rows: Sequence[tuple[Any, Tensor]], start: Tensor, zero: Any
     return start if zero is None else zero.add_up(start)
 
 
+def add_up_shards(part: Tensor, mesh: Any, placements: Sequence[Any]) -> Tensor:
+    """Sum ``part`` in place over the processes that hold different shards."""
+    for axis, placement in enumerate(placements):
+        if not placement.is_replicate():
+            dist.all_reduce(part, group=mesh.get_group(axis))
+    return part
+
+
 def _over_shards(rows: Sequence[tuple[Any, Sequence[Tensor]]], width: int) -> Iterator[Tensor]:
     """The sum of the rows of each device and layout."""
     layouts: dict[Any, list[Tensor]] = defaultdict(list)
     for param, values in rows:
         layouts[(param.device, *spread(param))].extend(values)
     for (_, mesh, placements), values in layouts.items():
-        part = torch.stack(values).view(-1, width).sum(0)
-        for axis, placement in enumerate(placements):
-            if not placement.is_replicate():
-                dist.all_reduce(part, group=mesh.get_group(axis))
-        yield part
+        yield add_up_shards(torch.stack(values).view(-1, width).sum(0), mesh, placements)
 
 
 def norm_squared(parts: Iterable[tuple[Tensor, Tensor]], zero: Any = None) -> float:

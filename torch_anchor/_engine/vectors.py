@@ -65,7 +65,7 @@ class Vector:
         return self._record("project", self, step_size, function=constraint) if constraint else self
 
     def adam_(
-        self, gradient: "Vector", keep: Scalar, group: dict[str, Any], scale: float = 1.0
+        self, gradient: "Vector", keep: Scalar, group: dict[str, Any], scale: Scalar = 1.0
     ) -> "Vector":
         """self = keep · self − scale · lr · Adam's direction, after ``gradient`` joined it"""
         lr = scale * step_size_of(group)

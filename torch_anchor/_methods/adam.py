@@ -7,20 +7,15 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._core import schedule
+from .._core import direction, schedule
 from .._core.method import AT_ITERATE, Phase
 from .._core.optimizer import AnchoredOptimizer
-from .._core.options import ANCHOR_SIGN, Group, arguments
+from .._core.options import ANCHOR_SIGN, Group, arguments, check_box
 from .._engine.jobs import Job
-from .._engine.operations import Scalar, is_number, step_size_of
+from .._engine.operations import Scalar, is_number
 from .._engine.vectors import Vector, Vectors
 from ..constraints import Box, NonNegative
 from . import adaptation
-
-
-def _moments(group: Group) -> tuple[str, ...]:
-    names = ("step", "exp_avg", "exp_avg_sq")
-    return (*names, "max_exp_avg_sq") if group["amsgrad"] else names
 
 
 class _AdamDirection(AnchoredOptimizer):
@@ -30,31 +25,14 @@ class _AdamDirection(AnchoredOptimizer):
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         names = [name for name in super().buffers(group) if name != "normal"]
-        return (*names, *_moments(group))
+        return (*names, *direction.moments(group))
 
     def check(self, group: Group) -> None:
         super().check(group)
-        if group.get("constraint") and not isinstance(group["constraint"], Box | NonNegative):
-            raise ValueError(
-                f"{group['method']} got constraint={group['constraint']!r}, and takes only Box and "
-                "NonNegative. Adam scales each entry's step, so any other projection would lead to "
-                "a wrong point. Use a Box to clamp the weights, or FEG, EAG or AnchoredPopov."
-            )
+        check_box(group)
 
     def _keeps_offset(self, group: Group) -> bool:
         return group["anchor"] == "average"
-
-    def _gradient(self, v: Vectors, group: Group) -> Vector:
-        """What goes into the moments: G, with Adam's L2 term."""
-        if not group["weight_decay"] or group["decoupled_weight_decay"]:
-            return v.grad
-        return v.scratch.copy_(v.grad).add_(v.weights, float(group["weight_decay"]))
-
-    def _shrinkage(self, group: Group) -> Scalar:
-        """The share of the weights that decoupled weight decay takes in a step."""
-        if not (group["weight_decay"] and group["decoupled_weight_decay"]):
-            return 0.0
-        return step_size_of(group) * float(group["weight_decay"])
 
     def _move_anchor(self, v: Vectors, group: Group) -> None:
         """z̄ ± γ·d, while the lead is −lr·d. As γ is a multiple of lr, their ratio is that at 1."""
@@ -72,7 +50,7 @@ class _AdamDirection(AnchoredOptimizer):
         keep = 1 - schedule.averaging(group)
         held = keep or 1.0
         to_weights = unit + push * unit
-        shrinkage = size * self._shrinkage(group)
+        shrinkage = size * direction.shrinkage(group)
         v.weights.add_(v.anchor, -to_weights)  # they now stand at z̄
         if is_number(shrinkage, 0):
             v.anchor.adam_(gradient, held, group, held * size)
@@ -102,9 +80,9 @@ class AnchoredAdam(_AdamDirection):
         z̄ = z̄ + r (z − z̄)
         ẑ = z + push (z − z̄)
 
-    With ``adapt=True`` each player learns its push and its growth, which is the recommended use.
-    Without it the growth is 1. It keeps one buffer beside Adam's, and one more to adapt. There is
-    no convergence theory.
+    With ``adapt=True`` each player learns its push and its growth. For a new run use `MinimaxAdam`
+    instead: ``adapt=True`` harms recipes that are tuned or need momentum. Without it the growth is
+    1. It keeps one buffer beside Adam's, and one more to adapt. There is no convergence theory.
 
     It takes the arguments of ``torch.optim.Adam``, in their order. ``foreach`` has no effect,
     ``fused=False`` avoids the fused kernel, and ``capturable`` and ``differentiable`` are refused.
@@ -172,7 +150,11 @@ class AnchoredAdam(_AdamDirection):
     def buffers(self, group: Group) -> tuple[str, ...]:
         if group["anchor"] != "average":
             return super().buffers(group)
-        return ("anchor", *_moments(group), *(("slow_anchor",) if group.get("adapt") else ()))
+        return (
+            "anchor",
+            *direction.moments(group),
+            *(("slow_anchor",) if group.get("adapt") else ()),
+        )
 
     def phases(self) -> Sequence[Phase]:
         return (self.advance,)
@@ -182,15 +164,15 @@ class AnchoredAdam(_AdamDirection):
         if group["anchor"] != "average":
             self._optimistic(v, group)
             return
-        gradient, size = self._gradient(v, group), 1 + group["push"]
+        gradient, size = direction.gradient(v, group), 1 + group["push"]
         if adaptation.is_on(group):
             adaptation.vote(v, group, gradient)
             group, size = adaptation.settings(group), 1.0
         self._travel(v, group, gradient, *self._push_and_unit(group), size)
 
     def _optimistic(self, v: Vectors, group: Group) -> None:
-        gradient = self._gradient(v, group)
-        v.weights.add_(v.lead, -1).mul_(1 - self._shrinkage(group))
+        gradient = direction.gradient(v, group)
+        v.weights.add_(v.lead, -1).mul_(1 - direction.shrinkage(group))
         v.lead.adam_(gradient, 0.0, group)
         if group["age"] > 0:  # the first gradient is taken at z^0 itself, as in Popov's method
             v.weights.add_(v.lead)
@@ -247,7 +229,11 @@ class AnchoredAdam(_AdamDirection):
                 adaptation.prepare(group, (whole["params"] or [torch.empty(0)])[0])
 
     def _learn(self, jobs: Sequence[Sequence[Job]]) -> None:
-        adaptation.learn(self.param_groups, jobs, self._zero)
+        adaptation.learn(self.param_groups, jobs, self._zero, self._sizes)
+
+    def _create_attributes(self) -> None:
+        super()._create_attributes()
+        self._sizes: dict[Any, Tensor] = {}
 
 
 class AnchoredAdamW(AnchoredAdam):
@@ -349,9 +335,9 @@ class AnchoredExtraAdam(_AdamDirection):
     def look_ahead(self, v: Vectors, group: Group) -> None:
         """From z^k to z^{k+1/2}."""
         if group["anchor"] == "average":
-            v.lead.copy_(v.anchor).adam_(self._gradient(v, group), group["push"], group)
+            v.lead.copy_(v.anchor).adam_(direction.gradient(v, group), group["push"], group)
         else:
-            v.lead.adam_(self._gradient(v, group), 0.0, group)
+            v.lead.adam_(direction.gradient(v, group), 0.0, group)
             self._move_anchor(v, group)
             v.weights.lerp_(v.anchor, self.coefficients(group).beta)
         v.weights.add_(v.lead)
@@ -359,12 +345,12 @@ class AnchoredExtraAdam(_AdamDirection):
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}."""
-        gradient = self._gradient(v, group)
+        gradient = direction.gradient(v, group)
         v.weights.add_(v.lead, -1)
         if group["anchor"] == "average":
             self._travel(v, group, gradient, push=0.0, unit=1.0, size=1.0)
         else:
-            v.weights.adam_(gradient, 1 - self._shrinkage(group), group)
+            v.weights.adam_(gradient, 1 - direction.shrinkage(group), group)
             self.project(v, group, 0.0)
 
     def _offset(self, group: Group) -> dict[str, Scalar]:

@@ -6,7 +6,8 @@ anchor is the look-ahead's direction, so its votes set the push. The offset from
 the way that the weights have really come, edits included, so its votes set the growth.
 
 A player that has lost, or whose weights are clipped, votes for longer steps for ever. So the growth
-also stops where a step would be a large share of the weights themselves.
+also stops where a step would be a large share of the weights themselves, and goes back to 1
+while all of them rest at a bound.
 """
 
 import functools
@@ -23,7 +24,7 @@ from .._core.options import Group
 from .._core.zero import Zero
 from .._engine import shards
 from .._engine.jobs import Job
-from .._engine.operations import is_number, step_size_of
+from .._engine.operations import beside, is_number, step_size_of
 from .._engine.vectors import Vector, Vectors, observe
 
 GROWTH = (0.1, 100.0)
@@ -34,7 +35,6 @@ _USUAL_LR, _NETWORK = 2e-4, 1000  # see `_least_limit`
 _VOTING_SHARE = 1 / 4  # of the steps
 _MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
 _FULL_RATE = 0.9  # from this share of its peak on, lr is taken as neither warming up nor decayed
-_DOUBLE = (torch.float64, torch.complex128)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -70,7 +70,7 @@ def prepare(group: Group, like: Tensor) -> None:
     if "votes" not in group:
         group.update(memory(group))
     for name in ("learned_push", "learned_growth"):
-        group[name] = _beside(like, group[name])
+        group[name] = beside(like, group[name])
 
 
 def push_and_growth(group: Group) -> tuple[Tensor, Tensor]:
@@ -79,7 +79,7 @@ def push_and_growth(group: Group) -> tuple[Tensor, Tensor]:
     if type(known["learned_push"]) is not float:
         return known["learned_push"], known["learned_growth"]
     like = group["params"][0] if group["params"] else torch.empty(0)
-    return _beside(like, known["learned_push"]), _beside(like, known["learned_growth"])
+    return beside(like, known["learned_push"]), beside(like, known["learned_growth"])
 
 
 def settings(group: Group) -> Group:
@@ -103,20 +103,31 @@ def vote(v: Vectors, group: Group, gradient: Vector) -> None:
     v.slow_anchor.lerp_(v.weights, max(_SLOW_RATE, sequences.averaging(group["votes"], 4)))
 
 
-def learn(groups: Sequence[Group], jobs: Sequence[Sequence[Job]], zero: Zero | None) -> None:
-    """Pool the votes of each player's groups over all processes, and follow them."""
+def learn(
+    groups: Sequence[Group],
+    jobs: Sequence[Sequence[Job]],
+    zero: Zero | None,
+    sizes: dict[Any, Tensor],
+) -> None:
+    """Pool the votes of each player's groups over all processes, and follow them.
+
+    ``sizes`` holds each player's Σ|w| from one vote to the next.
+    """
     players = defaultdict(list)
     for group, whole, own in zip(groups, zero.param_groups if zero else groups, jobs, strict=True):
         if is_on(group) and _is_due(group):
             player = str(group.get("player")), bool(group["maximize"])
             players[player].append((group, own, sum(map(torch.numel, whole["params"]))))
-    for members in players.values():
+    for player, members in players.items():
         rows = [(job.param, counts) for _, own, _ in members for job in own for counts in job.sums]
         tally = shards.total_on_device(rows, members[0][0]["learned_push"].new_zeros(6), zero)
         ratios = torch.div(*tally.chunk(2))
+        # All vote to go on, and nothing has moved: the player rests at a bound.
+        rests = (ratios[0] == -1) & (tally[2] == beside(tally, sizes.get(player, math.nan)))
+        sizes[player] = tally[2]
         entries = sum(count for _, _, count in members)
         for group, _, _ in members:
-            _follow(group, ratios.to(group["learned_push"]), _least_limit(group, entries))
+            _follow(group, ratios.to(group["learned_push"]), _least_limit(group, entries), rests)
 
 
 def _count(sign: Any, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
@@ -140,11 +151,11 @@ def _least_limit(group: Group, entries: int) -> Any:
         return 1.0
     lr = abs(step_size_of(group))
     if isinstance(lr, Tensor):
-        return (_USUAL_LR / _beside(group["learned_push"], lr)).clamp(max=1)
+        return (_USUAL_LR / beside(group["learned_push"], lr)).clamp(max=1)
     return _USUAL_LR / max(lr, _USUAL_LR)
 
 
-def _follow(group: Group, ratios: Tensor, least_limit: Any) -> None:
+def _follow(group: Group, ratios: Tensor, least_limit: Any, rests: Tensor) -> None:
     """Apply the two net votes, from −1 to 1, and the weights' size over the fast offset's.
 
     The values are replaced and never changed in place, since copies of the group may share them.
@@ -155,11 +166,12 @@ def _follow(group: Group, ratios: Tensor, least_limit: Any) -> None:
     push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push) - 1
     growth = group["learned_growth"] * torch.exp(-_GROWTH_GAIN * haste * against_growth)
     growth = torch.fmin(growth, (_LARGEST_OFFSET * room).clamp(min=least_limit))
+    growth = torch.where(rests.to(growth.device), growth.clamp(max=1), growth)
     at_peak, peak = _schedule(group)
     ceiling = growth
     if at_peak is not True:
-        at_peak = _beside(growth, at_peak).bool()
-        ceiling = torch.where(at_peak, growth, _beside(growth, group["growth_ceiling"]))
+        at_peak = beside(growth, at_peak).bool()
+        ceiling = torch.where(at_peak, growth, beside(growth, group["growth_ceiling"]))
     low, high = group.get("growth") or GROWTH
     group.update(
         learned_push=push.clamp(0, group["push"]),
@@ -180,8 +192,8 @@ def _schedule(group: Group) -> tuple[Any, Any]:
     largest: Any = max
     peaks: list[Any]
     if isinstance(lr, Tensor):
-        peaks = [_beside(lr, value).abs() for value in known]
-        lr, largest = _beside(lr, lr), torch.maximum
+        peaks = [beside(lr, value).abs() for value in known]
+        lr, largest = beside(lr, lr), torch.maximum
     else:
         peaks = [abs(float(value)) for value in known]
     peak = functools.reduce(largest, peaks)
@@ -192,11 +204,3 @@ def _schedule(group: Group) -> tuple[Any, Any]:
 def _is_due(group: Group) -> bool:
     # An irrational stride falls evenly on the steps of any cycle, such as a lazy penalty's.
     return group["iteration"] * _GOLDEN % 1 < _VOTING_SHARE
-
-
-def _beside(like: Tensor, value: Any) -> Tensor:
-    dtype, device = torch.float64 if like.dtype in _DOUBLE else torch.float32, like.device
-    if not isinstance(value, Tensor):
-        return torch.full((), value, dtype=dtype, device=device)
-    fits = value.dtype is dtype and value.device == device and not value.dim()
-    return value if fits else value.to(device, dtype).reshape(())

@@ -48,6 +48,8 @@ class Curves:
         groups = optimizer.param_groups
         if not isinstance(optimizer, AnchoredOptimizer):
             self._scalars = {"step/size": float(groups[0]["lr"])}
+            for suffix, (first, *_) in self._parts().items():
+                self._scalars |= self._learned(suffix, first, float(first["lr"]))
             return
         restarts = max(group["restarts"] for group in groups)
         is_telling = restarts or not all(group.get("adapt") for group in groups)
@@ -55,11 +57,9 @@ class Curves:
         for suffix, (first, *_) in self._parts().items():
             c = optimizer.coefficients(first)
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
-            if learned := self._source.learned(first):  # Its β and γ are always zero.
-                values = {"step/size": c.step_size * learned.growth}
-                if suffix or not self._source.players():
-                    values |= {"adapt/push": learned.push, "adapt/growth": learned.growth}
-            self._scalars |= {tag + suffix: value for tag, value in values.items()}
+            plain = {tag + suffix: value for tag, value in values.items()}
+            # Where it adapts, β and γ are always zero.
+            self._scalars |= self._learned(suffix, first, c.step_size) or plain
         constrained = [g for g in groups if "normal" in optimizer.buffers(g) and g["started"]]
         self._normals = take(constrained, self._opposite_normals)
         anchored = [group for group in groups if group["anchor"] != "none"]
@@ -82,6 +82,15 @@ class Curves:
         response = source.gram(move, self._change("field", field))
         sums = Sums(scalars["operator/norm_squared"], source.gram(last_move, move), response)
         return scalars | of_the_game([sums]), sums
+
+    def _learned(self, suffix: str, group: Group, step_size: float) -> dict[str, float]:
+        """The curves of a group that adapts. Several players have no push or growth in common."""
+        if not (learned := self._source.learned(group)):
+            return {}
+        values = {"step/size": step_size * learned.growth}
+        if suffix or not self._source.players():
+            values |= {"adapt/push": learned.push, "adapt/growth": learned.growth}
+        return {tag + suffix: value for tag, value in values.items()}
 
     def _parts(self) -> dict[str, list[Group]]:
         """The groups of the whole optimizer and of each player, by the ending of their tags."""

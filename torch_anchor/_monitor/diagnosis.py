@@ -165,7 +165,7 @@ def _circling(players: list[Player]) -> Finding | None:
         evidence = "the gradients turn quickly and smoothly, and do not shrink"
     else:
         return None
-    advice = "In a GAN, use AnchoredAdam(..., adapt=True), or lower betas[0] and raise lr."
+    advice = "In a GAN, use MinimaxAdam in Adam's place, or lower betas[0] and raise lr."
     if all(player.learned for player in players):
         advice = "Give the push time to grow. If this lasts, add an R1 penalty."
     return Finding("circling", evidence, advice)

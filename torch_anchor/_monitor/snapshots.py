@@ -12,6 +12,7 @@ from .._core.options import Group
 from .._core.zero import Zero
 from .._engine import shards
 from .._methods.adaptation import GROWTH
+from .._methods.minimax_adam import MinimaxAdam
 
 # Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first
 # of them: an operation for each small tensor would take longer than the arithmetic.
@@ -43,6 +44,9 @@ class Source:
 
     def learned(self, group: Group) -> Learned | None:
         """What a group has learned, if it adapts."""
+        if isinstance(self.optimizer, MinimaxAdam):
+            push, growth = self.optimizer.learned(group)
+            return Learned(push, growth, can_shorten=growth > 1.2)
         if not group.get("adapt") or not hasattr(self.optimizer, "learned"):
             return None
         push, growth = self.optimizer.learned(group)

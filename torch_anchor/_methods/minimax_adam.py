@@ -1,0 +1,305 @@
+"""Adam that learns how long a step to take, and whether to keep momentum or to look ahead.
+
+With g the gradient, m its mean at the rate 1 − β, and s Adam's denominator::
+
+    w ← w − growth·lr·[g + push·(g − m)] / s
+
+At push = −1 and growth = 1 this is Adam. Each player learns both from a sample of its weights.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._core import direction, options
+from .._core.adam_base.averaging import AveragedAdam
+from .._core.adam_base.player import PERIOD, Player, Sample, players
+from .._core.options import Group
+from .._engine.operations import step_size_of
+from .._engine.vectors import Vectors
+from ..constraints import Box, NonNegative
+
+# The constants were chosen on the tasks that docs/gans.md does not mark as held out.
+_PATIENCE = 10  # steps as Adam, before any evidence counts
+_ALIVE = 0.02  # of g²/s². Below it a player has won or is paused, and goes back to Adam's step.
+
+_STRIDE = 0.95  # the step, over that of a random walk that comes as far from the anchor
+_SLOW = 0.011  # of the anchor's size. A walk with shorter steps is taken for a fine-tuning.
+_LONGEST, _FADE = 0.04, 1000  # of the weights' size: the longest step, which fades after so many
+_MOST_SWELLING = 4.0  # so that it also fades for a player that only ever grows
+_RISE, _MOST_GROWTH = 0.03, 100.0  # the most that log(growth) gains in a step, and where it ends
+
+_PUSH_GAIN, _PUSH_BIAS = 0.05, 0.15  # momentum harms a game sooner than it harms one player's loss
+_MOST_PUSH = 1.0  # at 2, a generator that looks ahead alone spoils its average
+_OWN_BETA = 0.5  # for m, where the recipe has no momentum
+
+
+class Learned(NamedTuple):
+    """A player's memory. A checkpoint stores it in this order."""
+
+    push: Any = 0.0
+    growth: Any = 1.0
+    age: Any = 0.0  # the steps at which its gradient was alive
+    peak_lr: Any = 0.0
+    deficit: Any = 0.0  # see `_descend`
+
+
+class Evidence(NamedTuple):
+    """Means over a player's weights."""
+
+    power: Tensor  # of g²/s²
+    agreement: Tensor  # of g with the gradients before it, from −1 to 1
+    distance: Tensor  # from the anchor
+    first_size: Tensor  # of the anchor
+    size: Tensor  # both as geometric means, so that a few large layers do not decide
+
+
+class MinimaxAdam(AveragedAdam):
+    """``torch.optim.Adam`` for adversarial training, with averaged weights built in.
+
+    It starts as the recipe's own Adam. It lengthens the step while the weights travel far from
+    where they began, and trades momentum for a look-ahead where the players circle. `eval` shows
+    a moving average of the weights. There is no convergence theory, and the rule may improve from
+    one release to the next. Its arguments and its checkpoints will keep working.
+
+    It takes the arguments of ``torch.optim.Adam``. ``foreach`` has no effect, ``fused=False``
+    avoids the fused kernel, and ``differentiable`` is refused.
+
+    Args:
+        average: Whether to keep the average, which takes one copy of the weights.
+        constraint: `Box` or `NonNegative`.
+
+    >>> z = torch.ones(1)
+    >>> opt = MinimaxAdam([z], lr=2e-3, betas=(0.5, 0.999))
+    >>> for _ in range(600):  # Adam would still be near 2
+    ...     z.grad = z - 3
+    ...     opt.step()
+    >>> _ = opt.eval()
+    >>> round(z.item(), 1)
+    3.0
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: Sequence[float | Tensor] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        amsgrad: bool = False,
+        *,
+        foreach: bool | None = None,
+        maximize: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        decoupled_weight_decay: bool = False,
+        average: bool = True,
+        constraint: Box | NonNegative | None = None,
+    ) -> None:
+        super().__init__(**options.arguments(locals()))
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, from the training weights. ``closure`` is called once, first."""
+        loss = None
+        if closure is not None:
+            self.train()
+            with torch.enable_grad():
+                loss = closure()
+        self._step_players()
+        return loss
+
+    def learned(self, group: Group) -> tuple[float, float]:
+        """The group's push, and the factor on its ``lr``. This reads from the device."""
+        push, growth, *_ = map(float, group["learned"])
+        return (push if group["iteration"] else _adams_push(group)), growth
+
+    @torch.compiler.disable  # the step is fused already
+    @torch.no_grad()
+    def _step_players(self) -> None:
+        self._refuse_bad_step()
+        everyone = players(self, self._zero)
+        stepping = [p for p in everyone if any(w.grad is not None for w in p.all_params)]
+        if stepping:
+            self.train()
+        for player in stepping:
+            player.prepare(stepping=True)
+        for player in stepping:
+            with self._stepping(player):
+                self._advance(player)
+        self._after_step()
+
+    def _advance(self, player: Player) -> None:
+        first = player.groups[0]
+        # The first step fills m, which may hold the last gradient of a checkpoint of Adam.
+        beta = float(first["betas"][0]) or (_OWN_BETA if first["iteration"] else 0.0)
+        weights, gradient, steps = player.weights(), player.gradient(), player.steps() + 1
+        sample, learned = player.recall(weights), Learned(*player.scalars("learned"))
+
+        # Weights that were loaded have travelled nowhere, and start again as Adam.
+        were_replaced = player.were_replaced(weights, sample)
+        anchor = sample.anchor + torch.where(were_replaced, weights - sample.after, 0)
+        is_due = player.is_due()
+        if is_due is not False:
+            evidence = _weigh(player, weights, anchor, gradient, sample, steps)
+            learned = Learned(*player.if_due(is_due, _learn(player, learned, evidence), learned))
+        is_adam, least = were_replaced | (learned.age <= _PATIENCE), _adams_push(first)
+        push = learned.push.clamp(least, _MOST_PUSH).masked_fill(is_adam, least)
+        growth = learned.growth.masked_fill(is_adam, 1)
+
+        self._average(player, is_due, were_replaced)
+        deficit = learned.deficit
+        if first["iteration"] and beta > first["last_beta"]:
+            deficit = _refill(player, beta, deficit)
+        deficit = _descend(player, beta, push, growth, deficit, steps)
+        player.keep("learned", learned._replace(push=push, growth=growth, deficit=deficit))
+        trend = sample.trend.lerp(gradient, 1 - beta)
+        player.remember(Sample(anchor, weights, player.weights(), trend))
+        for group in player.groups:
+            group.update(iteration=group["iteration"] + 1, last_beta=beta)
+            if group["constraint"]:
+                player.run(group, _moving(group), partial(_project, group))
+
+    def _fresh(self) -> Group:
+        return {**super()._fresh(), "learned": tuple(Learned()), "last_beta": 0.0}
+
+
+class MinimaxAdamW(MinimaxAdam, torch.optim.AdamW):
+    """`MinimaxAdam` with the arguments, defaults and decoupled decay of ``torch.optim.AdamW``.
+
+    The decay takes ``lr * weight_decay`` of the weights in a step, whatever the growth is.
+
+    >>> z = torch.ones(1)
+    >>> z.grad = torch.zeros(1)
+    >>> MinimaxAdamW([z], lr=0.1).step()
+    >>> z
+    tensor([0.9990])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: Sequence[float | Tensor] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 1e-2,
+        amsgrad: bool = False,
+        *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        average: bool = True,
+        constraint: Box | NonNegative | None = None,
+    ) -> None:
+        super().__init__(**options.arguments(locals()), decoupled_weight_decay=True)
+
+
+def _descend(
+    player: Player, beta: float, push: Tensor, growth: Tensor, deficit: Tensor, steps: Tensor
+) -> Tensor:
+    """The recurrence, as Adam's fused kernel and one more pass. Returns the new deficit.
+
+    The kernel steps along β·m + (1 − β)·g and leaves that in m. Taking ``spare`` times g out again
+    scales what m holds, until the next step has g and m in the push's proportion. A steady gradient
+    then fills m short by the share ``deficit``, for which a longer step makes up.
+    """
+    spare = (1 - beta) * _steady_deficit(beta, push)
+    shortfall = deficit * (1 - (1 - beta) / (1 - beta**steps))
+    length, taken = player.coefficient(growth / (1 - shortfall)), player.coefficient(-spare)
+
+    def update(group: Group, v: Vectors) -> None:
+        gradient = direction.gradient(v, group)
+        settings = {**group, "betas": (beta, group["betas"][1])}
+        v.weights.adam_(gradient, 1 - direction.shrinkage(group), settings, length)
+        v.exp_avg.add_(gradient, taken)
+
+    for group in player.groups:
+        moving = _moving(group)
+        player.run(group, moving, partial(update, group))
+        torch.autograd.graph.increment_version(moving)  # which the fused kernel leaves out
+    return beta * deficit + spare
+
+
+def _steady_deficit(beta: float, push: Any) -> Any:
+    return (1 + push) / (1 + beta * push)
+
+
+def _refill(player: Player, beta: float, deficit: Tensor) -> Tensor:
+    """After a rise of β, scale m down to the longest look-ahead. More would reverse the step."""
+    allowed = deficit.clamp(max=_steady_deficit(beta, _MOST_PUSH))
+    factor = player.coefficient(torch.where(allowed < deficit, (1 - allowed) / (1 - deficit), 1))
+    for group in player.groups:
+        player.run(group, player.held(group), lambda v: v.exp_avg.mul_(factor))
+    return allowed
+
+
+def _learn(player: Player, old: Learned, evidence: Evidence) -> Learned:
+    """Follow the evidence for a period.
+
+    The push rises while the gradient keeps its direction, as it does when the players circle, and
+    falls toward momentum while noise or overshooting turns it back.
+
+    A random walk comes √age steps far. So the distance from the anchor over √age is a step that
+    the run has shown it can use, as in DoG (Ivgi et al., 2023). It shortens as progress ends.
+    """
+    alive = (evidence.power / _ALIVE).clamp(max=1)
+    age = old.age + PERIOD * alive
+    vote = alive * (evidence.agreement + _PUSH_BIAS) - (1 - alive)
+    push = old.push + PERIOD * _PUSH_GAIN * vote
+
+    walk = evidence.distance / age.sqrt()
+    step = _STRIDE * walk * (walk / (_SLOW * evidence.first_size)).square().clamp(max=1)
+    size = evidence.size.minimum(_MOST_SWELLING * evidence.first_size) / (1 + age / _FADE).sqrt()
+    step = step.minimum(_LONGEST * size.minimum(evidence.first_size))
+
+    lr, peak = player.mean(step_size_of), old.peak_lr
+    for name in {"first_lr", "initial_lr", "max_lr"} & player.groups[0].keys():
+        peak = peak.maximum(player.mean(partial(_option, name)))
+    # Rising while lr is away from its peak would undo a warm-up or a decay.
+    pace = torch.where(lr < 1.0001 * peak, (lr / peak) ** 4, 0)
+    ceiling = old.growth * torch.exp(PERIOD * _RISE * (alive * pace - (1 - alive)))
+    peak = peak.maximum(lr)
+    growth = (step / peak).nan_to_num().minimum(ceiling).clamp(1, _MOST_GROWTH)
+    return Learned(push, growth, age, peak, old.deficit)
+
+
+def _weigh(
+    player: Player, weights: Tensor, anchor: Tensor, gradient: Tensor, last: Sample, steps: Tensor
+) -> Evidence:
+    beta2, eps = float(player.groups[0]["betas"][1]), float(player.groups[0]["eps"])
+    square = player.buffer("exp_avg_sq").lerp(gradient.square(), 1 - beta2) / (1 - beta2**steps)
+    both = torch.stack([gradient, last.trend]) / (square.sqrt() + eps)
+    scaled, trend = both.nan_to_num(0, 0, 0)
+    # An entry whose last step was undone, by a bound or a mask, has no say.
+    scaled = scaled.masked_fill((weights == last.before) & (last.after != last.before), 0)
+    # One that starts at zero has no size to measure a step against.
+    has_size = ((anchor != 0) & (weights != 0)).to(anchor)
+    logs = torch.xlogy(has_size, torch.stack([anchor, weights]).abs())
+    votes, distances = scaled * trend, (weights - anchor).abs() * has_size
+    terms = torch.ones_like(votes), scaled.square(), votes, votes.abs(), distances, has_size, *logs
+    sums = player.total((torch.stack(terms) * player.shares()).sum(1))
+    count, power, net, mass, distance, sized = sums[:-2]
+    means = (power / count).nan_to_num(), (net / mass).nan_to_num(), distance / count
+    return Evidence(*means, *(sums[-2:] / sized).exp())
+
+
+def _adams_push(group: Group) -> float:
+    return -1.0 if group["betas"][0] else 0.0
+
+
+def _project(group: Group, v: Vectors) -> None:
+    v.weights.project_(group["constraint"], 0.0)
+
+
+def _option(name: str, group: Group) -> Any:
+    return group.get(name, 0.0)
+
+
+def _moving(group: Group) -> list[Tensor]:
+    return [param for param in group["params"] if param.grad is not None]
