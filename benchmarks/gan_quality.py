@@ -1,10 +1,10 @@
-"""Sample quality of GANs trained by adapt=True, by Adam and by other rivals, at equal cost.
+"""The quality of GANs and other games trained by MinimaxAdam, Adam and their peers.
 
     python benchmarks/gan_quality.py            # train what is missing, then print the tables
     python benchmarks/gan_quality.py --quick    # a few steps of everything, to check the code
 
-The finished runs are stored in benchmarks/results/. To measure afresh, which takes about four hours
-on one core, pass an empty folder as --results. The method is described in docs/gans.md.
+The finished runs are stored in benchmarks/results/. To measure afresh, which takes about eight
+hours on one core, pass an empty folder as --results. The method is in docs/gans.md.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import torch
 from gan import figures, tables
+from gan.data import Sources
 from gan.methods import METHODS
 from gan.study import Study
 from gan.tasks import TASKS
@@ -36,6 +37,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         default=Path("data"),
         help="a folder with the idx files; if they are absent, torchvision downloads them into it",
     )
+    add("--adult", type=Path, default=Path("data/adult.csv"), help="for ctgan and fairlearn")
     return parser.parse_args(argv)
 
 
@@ -46,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> list[Study]:
         folder = args.results or (
             Path(scratch) if args.quick else Path(__file__).parent / "results"
         )
-        studies = [Study(task, folder, args.fashion_mnist) for task in tasks]
+        studies = [Study(task, folder, Sources(args.fashion_mnist, args.adult)) for task in tasks]
         for study in studies:
             for method in study.methods:
                 if method in args.methods:

@@ -2,13 +2,15 @@
 
 import gzip
 import json
+import random
 from dataclasses import replace
 from pathlib import Path
 
 import gan_quality
 import pytest
 import torch
-from gan import data, games, methods, scores, study, tables, tasks, training
+from gan import arenas, data, games, methods, scores, study, tables, tasks, training
+from gan.recipes import images
 
 RING = tasks.TASKS["ring"].quick()
 
@@ -16,7 +18,7 @@ RING = tasks.TASKS["ring"].quick()
 @pytest.fixture(autouse=True)
 def brief_classifier(monkeypatch):
     monkeypatch.setattr(scores, "CLASSIFIER_STEPS", 5)
-    monkeypatch.setattr(tasks, "PRETRAINING_STEPS", 5)
+    monkeypatch.setattr(arenas, "PRETRAINING_STEPS", 16)
 
 
 @pytest.fixture
@@ -28,30 +30,43 @@ def idx_folder(tmp_path):
     return tmp_path
 
 
+@pytest.fixture
+def sources(idx_folder):
+    """The table has the columns of Adult that the tasks name, and two more."""
+    stream = random.Random(0)
+    choices = range(18, 70), ["Private", "State"], ["Female", "Male"], ["<=50K", ">50K"]
+    rows = [", ".join(str(stream.choice(values)) for values in choices) for _ in range(400)]
+    (idx_folder / "adult.csv").write_text("\n".join(["age,workclass,sex,income", *rows]))
+    return data.Sources(idx_folder, idx_folder / "adult.csv")
+
+
 def test_quick_mode_runs_every_method(idx_folder, capsys):
-    names = ["mlp", "wgan-clip", "digits", "fine-tuning"]
+    names = ["mlp", "wgan-clip", "digits", "fine-tuning", "lagrangian"]
     studies = gan_quality.main(["--quick", "--fashion-mnist", str(idx_folder), "--tasks", *names])
     assert {method for s in studies for method, _, _ in s.runs} == set(methods.METHODS)
     assert all(s.is_complete(method) for s in studies for method in s.methods)
     assert "| geometric mean |" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:::ctgan", "ignore:::fairlearn", "ignore:::rdt")
 @pytest.mark.parametrize("name", tasks.TASKS)
-def test_every_task_trains_and_is_scored(name, idx_folder):
+def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
+    monkeypatch.setattr(images.Tokenizer, "late", 2)
     task = replace(tasks.TASKS[name].quick(), steps=4)
     method = methods.METHODS[methods.OURS]
-    (outcome,) = training.train(task, task.load(idx_folder), method, [(task.stock, 0)])
+    (outcome,) = training.train(task, task.load(sources, 4), method, [(task.stock, 0)])
     last = outcome.scores["last"]
     assert 0 < (last["course"][-1] if task.kind == "course" else last["distance"]) < 1e6
 
 
-def test_the_stored_runs_are_complete_and_give_the_documented_table():
+def test_the_stored_runs_are_complete_and_give_the_documented_tables():
     folder = Path(gan_quality.__file__).parent / "results"
     studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
     assert [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)] == []
     page = (folder.parents[1] / "docs" / "gans.md").read_text("utf-8").replace("**", "")
-    for row in tables.report(studies).split("###")[1].strip().splitlines()[4:]:
-        assert row.split("|", 2)[2] in page
+    for section in tables.report(studies).split("###")[1:4]:
+        for row in section.strip().splitlines()[4:]:
+            assert row.split("|", 2)[2] in page
 
 
 def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
@@ -61,8 +76,8 @@ def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
     assert "digits, Adam:" in capsys.readouterr().out
     gan_quality.main([*command, "--methods", "Adam", methods.OURS, "--figures", str(tmp_path)])
     log = capsys.readouterr().out
-    assert "digits, Adam:" not in log and "digits, adapt=True:" in log
-    assert (tmp_path / "gan_step_sizes.png").exists()
+    assert "digits, Adam:" not in log and "digits, MinimaxAdam:" in log
+    assert (tmp_path / "gan_ratios.png").exists()
     with pytest.raises(ValueError, match="20 steps, not 4000"):
         gan_quality.main(command[1:])
 
@@ -71,7 +86,7 @@ def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
 @pytest.mark.parametrize("method", ["ExtraAdam", "Lookahead-minimax", methods.OURS])
 def test_a_run_does_not_depend_on_its_stack(name, method):
     task = tasks.TASKS[name].quick()
-    arena, method = task.load(Path()), methods.METHODS[method]
+    arena, method = task.load(None, task.steps), methods.METHODS[method]
     runs = [(setting, seed) for setting in task.grid for seed in (0, 1)]
     *others, stacked = training.train(task, arena, method, runs)
     (alone,) = training.train(task, arena, method, runs[-1:])
@@ -91,9 +106,8 @@ def test_a_stacked_network_is_an_ordinary_mlp():
 def test_lookahead_takes_both_players_back_together():
     x, y = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
     x.grad, y.grad = torch.ones(1), -torch.ones(1)
-    generator, discriminator = methods.lookahead_minimax(
-        [{"params": [x], "lr": 1.0}], [{"params": [y], "lr": 1.0}], period=2, rate=0.25
-    )
+    generator, discriminator = methods.Adam([x], 1.0), methods.Adam([y], 1.0)
+    methods.lookahead_minimax(generator, discriminator, period=2, rate=0.25)
     path = []
     for _ in range(2):
         discriminator.step()

@@ -3,6 +3,7 @@
 import gzip
 import math
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +11,16 @@ from torch import Tensor
 MODE_WIDTH = 0.05  # the standard deviation of each Gaussian
 
 
+class Sources(NamedTuple):
+    """Where the public data sets are."""
+
+    fashion_mnist: Path
+    adult: Path
+
+
 def ring_centres() -> Tensor:
     angles = torch.arange(8) * (2 * math.pi / 8)
     return 2 * torch.stack([angles.cos(), angles.sin()], dim=1)
-
-
-def grid_centres() -> Tensor:
-    line = torch.linspace(-2, 2, 5)
-    return torch.cartesian_prod(line, line)
 
 
 def mixture(centres: Tensor, size: int = 100_000) -> Tensor:
@@ -44,6 +47,18 @@ def fashion_mnist(folder: Path) -> tuple[Tensor, Tensor]:
         dataset = FashionMNIST(folder, download=True)
         images, labels = dataset.data, dataset.targets
     return images.view(-1, 1, 28, 28) / 127.5 - 1, labels.long()
+
+
+def adult(file: Path) -> Any:
+    """The Adult table (Becker and Kohavi), from a CSV file with a header."""
+    import pandas
+
+    if not file.is_file():
+        raise FileNotFoundError(
+            f"{file} is not a file. Pass --adult the path of adult.csv, as CTGAN's examples have "
+            "it, or leave ctgan and fairlearn out of --tasks."
+        )
+    return pandas.read_csv(file, skipinitialspace=True, keep_default_na=False)
 
 
 def _read_idx(file: Path, header: int) -> Tensor:

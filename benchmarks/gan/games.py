@@ -27,10 +27,8 @@ class Game(Protocol):
 
 
 def descend(optimizer: Optimizer, loss: Tensor) -> None:
-    weights = [p for group in optimizer.param_groups for p in group["params"]]
-    gradients = torch.autograd.grad(loss, weights, allow_unused=True)
-    for p, gradient in zip(weights, gradients, strict=True):
-        p.grad = gradient
+    optimizer.zero_grad()
+    loss.backward(inputs=[p for group in optimizer.param_groups for p in group["params"]])
     optimizer.step()
 
 

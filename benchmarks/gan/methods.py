@@ -2,16 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from cooper.optim import ExtraAdam
+from prodigyopt import Prodigy
+from schedulefree import AdamWScheduleFree
 from torch.optim import Optimizer
 
-from torch_anchor import AnchoredAdam, AnchoredExtraAdam
+from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxAdam
 
 Groups = list[dict[str, Any]]
-Method = Callable[[Groups, Groups], tuple[Optimizer, Optimizer]]  # generator, discriminator
+
+
+class Method(NamedTuple):
+    make: Callable[[Groups], Optimizer]
+    averages: bool = False  # whether its own eval() gives the averaged reading
+    couple: Callable[[Optimizer, Optimizer], None] | None = None  # generator, discriminator
+    stacks: bool = True  # whether its groups are independent of each other
+
 
 Adam = partial(torch.optim.Adam, fused=True)
 
@@ -27,10 +36,11 @@ class CooperExtraAdam(ExtraAdam):
 
 
 def lookahead_minimax(
-    generator: Groups, discriminator: Groups, period: int = 10, rate: float = 0.3
-) -> tuple[Optimizer, Optimizer]:
+    generator: Optimizer, discriminator: Optimizer, period: int = 10, rate: float = 0.3
+) -> None:
     """Chavdarova et al. (2021): every `period` steps of Adam, both players go back together."""
-    fast = [p for group in generator + discriminator for p in group["params"]]
+    groups = generator.param_groups + discriminator.param_groups
+    fast = [p for group in groups for p in group["params"]]
     slow = [p.detach().clone() for p in fast]
     steps = 0
 
@@ -42,36 +52,41 @@ def lookahead_minimax(
             torch._foreach_lerp_(slow, fast, rate)
             torch._foreach_copy_(fast, slow)
 
-    moves_last = Adam(generator)
-    moves_last.register_step_post_hook(backtrack)
-    return moves_last, Adam(discriminator)
-
-
-def both(optimizer: Callable[..., Optimizer], **options: Any) -> Method:
-    return lambda *players: (optimizer(players[0], **options), optimizer(players[1], **options))
+    generator.register_step_post_hook(backtrack)
 
 
 def rmsprop(groups: Groups) -> Optimizer:
     return torch.optim.RMSprop([{**group, "alpha": group["betas"][1]} for group in groups])
 
 
-OURS, BOUNDED = "adapt=True", "growth=(0.1, 3)"
-RIVALS: dict[str, Method] = {
-    "optimistic Adam": both(AnchoredAdam, anchor="none"),
-    "ExtraAdam": both(CooperExtraAdam),
-    "Lookahead-minimax": lookahead_minimax,
-    "fixed push": both(AnchoredAdam),
-    "AnchoredExtraAdam": both(AnchoredExtraAdam),
+def prodigy(groups: Groups) -> Optimizer:
+    """At lr=1, with the recipe's betas, decay and schedule."""
+    (group,) = groups
+    decouple = group.get("decoupled_weight_decay", False)
+    options = {"betas": group["betas"], "weight_decay": group.get("weight_decay", 0)}
+    return Prodigy(group["params"], decouple=decouple, use_bias_correction=True, **options)
+
+
+def schedule_free(groups: Groups) -> Optimizer:
+    optimizer = AdamWScheduleFree(groups)
+    optimizer.train()
+    return optimizer
+
+
+OURS, ADAPT, PRODIGY, SCHEDULE_FREE = "MinimaxAdam", "adapt=True", "Prodigy", "Schedule-Free"
+RIVALS = {
+    "optimistic Adam": Method(partial(AnchoredAdam, anchor="none")),
+    "ExtraAdam": Method(CooperExtraAdam),
+    "Lookahead-minimax": Method(Adam, couple=lookahead_minimax),
+    "AnchoredAdam": Method(AnchoredAdam),
+    "AnchoredExtraAdam": Method(AnchoredExtraAdam),
 }
-HALVES: dict[str, Method] = {
-    "look-ahead alone": both(AnchoredAdam, adapt=True, growth=(1, 1)),
-    "growth alone": both(AnchoredAdam, adapt=True, push=0),
-}
-METHODS: dict[str, Method] = {
-    "Adam": both(Adam),
-    "RMSprop": both(rmsprop),
-    OURS: both(AnchoredAdam, adapt=True),
-    BOUNDED: both(AnchoredAdam, adapt=True, growth=(0.1, 3)),
+METHODS = {
+    "Adam": Method(Adam),
+    "RMSprop": Method(rmsprop),
+    OURS: Method(MinimaxAdam, averages=True),
+    ADAPT: Method(partial(AnchoredAdam, adapt=True)),
+    PRODIGY: Method(prodigy, stacks=False),
+    SCHEDULE_FREE: Method(schedule_free, averages=True),
     **RIVALS,
-    **HALVES,
 }

@@ -35,15 +35,7 @@ class FrechetScore:
     """The Fréchet distance in the last hidden layer of a classifier trained on the real images."""
 
     def __init__(self, images: Tensor, labels: Tensor) -> None:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
-            classifier = _classifier(convolutional=images.dim() == 4)
-            optimizer = torch.optim.Adam(classifier.parameters(), lr=2e-3)
-            for batch in torch.randint(len(images), (CLASSIFIER_STEPS, 64)):
-                optimizer.zero_grad()
-                nn.functional.cross_entropy(classifier(images[batch]), labels[batch]).backward()
-                optimizer.step()
-        self.classifier = classifier.requires_grad_(False)
+        self.classifier = trained_classifier(images, labels, seed=0)
         self.real = self._moments(images[:10_000])
 
     def __call__(self, samples: Tensor) -> Score:
@@ -64,11 +56,23 @@ def frechet_distance(mean_a: Tensor, cov_a: Tensor, mean_b: Tensor, cov_b: Tenso
     return ((mean_a - mean_b).square().sum() + cov_a.trace() + cov_b.trace() - 2 * overlap).item()
 
 
-def _classifier(convolutional: bool) -> nn.Sequential:
+def trained_classifier(images: Tensor, labels: Tensor, seed: int) -> nn.Sequential:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        classifier = _classifier(images)
+        optimizer = torch.optim.Adam(classifier.parameters(), lr=2e-3)
+        for batch in torch.randint(len(images), (CLASSIFIER_STEPS, 64)):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(classifier(images[batch]), labels[batch]).backward()
+            optimizer.step()
+    return classifier.requires_grad_(False)
+
+
+def _classifier(images: Tensor) -> nn.Sequential:
     body: list[nn.Module]
-    if convolutional:
+    if images.dim() == 4:
         body = [nn.Conv2d(1, 16, 4, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU()]
-        body += [nn.Flatten(), nn.Linear(32 * 7 * 7, 64)]
+        body += [nn.Flatten(), nn.Linear(32 * (images.shape[-1] // 4) ** 2, 64)]
     else:
         body = [nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 64)]
     return nn.Sequential(*body, nn.ReLU(), nn.Linear(64, 10))

@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from .methods import BOUNDED, HALVES, METHODS, OURS, RIVALS
-from .tasks import Arena, Setting, Task
-from .training import train
+from .arenas import Arena
+from .data import Sources
+from .methods import ADAPT, METHODS, OURS, PRODIGY, RIVALS, SCHEDULE_FREE
+from .tasks import Setting, Task
+from .training import READINGS, train
 
-READINGS = ("last", "average")  # each has a setting tuned for it
-SWEEP = (1e-4, 2e-4, 1e-3, 5e-3)  # the step sizes at which ours is tried
 BETA2S = (0.9, 0.99, 0.999)
 FINALISTS, FINAL_SEEDS = 2, (0, 1)
 
@@ -23,8 +24,8 @@ Runs = list[tuple[Setting, int]]
 class Study:
     """Every run of one task, kept in `folder` in a file with a line of JSON for each."""
 
-    def __init__(self, task: Task, folder: Path, fashion_folder: Path) -> None:
-        self.task, self.folder, self.fashion_folder = task, folder, fashion_folder
+    def __init__(self, task: Task, folder: Path, sources: Sources) -> None:
+        self.task, self.folder, self.sources = task, folder, sources
         self.file = folder / f"gan_{task.name}.jsonl"
         self.runs: dict[tuple[str, Setting, int], dict[str, Any]] = {}
         for line in self.file.read_text().splitlines() if self.file.exists() else ():
@@ -38,15 +39,14 @@ class Study:
 
     @cached_property
     def arena(self) -> Arena:
-        return self.task.load(self.fashion_folder)
+        return self.task.load(self.sources, self.task.steps)
 
     @property
     def methods(self) -> list[str]:
         task = self.task
-        names = [task.baseline, OURS, *([BOUNDED] if task.bounded else [])]
-        if task.tuned:
-            names += ["Adam", "fixed push", *(HALVES if task.halves else ())]
-            names += RIVALS if task.rivals else ()
+        names = [task.baseline, *(["Adam"] if task.tuned else []), OURS, ADAPT]
+        names += [PRODIGY, SCHEDULE_FREE] if task.kind == "recipe" else []
+        names += RIVALS if task.rivals else ()
         return list(dict.fromkeys(names))
 
     def complete(self, method: str, log: Callable[[str], None] = print) -> None:
@@ -73,9 +73,13 @@ class Study:
         return [self.runs[method, setting, seed][reading][name] for seed in self.task.report_seeds]
 
     def best(self, method: str, reading: str) -> Setting:
-        if method != "Adam":
-            return self._ranked(method, reading, self.task.grid, self.task.tuning_seeds)[0]
-        return self._ranked(method, reading, self._finalists(), FINAL_SEEDS)[0]
+        """Ours is never tuned: it takes the place of tuned Adam, at that Adam's setting."""
+        if method in ("Adam", OURS):
+            return self._ranked("Adam", reading, self._finalists(), FINAL_SEEDS)[0]
+        if method == SCHEDULE_FREE:  # only its average is meant for use
+            tried = [*self._grid(method), self._beyond_the_edge(method, "average")]
+            return self._ranked(method, "average", tried, self.task.tuning_seeds)[0]
+        return self._ranked(method, reading, self.task.grid, self.task.tuning_seeds)[0]
 
     def curve(
         self, method: str, settings: Iterable[Setting], reading: str, seeds: Sequence[int]
@@ -86,22 +90,34 @@ class Study:
             for setting in settings
         ]
 
-    def sweep(self) -> list[Setting]:
-        return [self.task.stock._replace(lr=lr) for lr in SWEEP]
-
     def _stages(self, method: str) -> Iterator[Runs]:
         """The runs that a method needs. Each stage may depend on the results of those before."""
         task = self.task
-        if method in (task.baseline, OURS, BOUNDED, "fixed push", *HALVES):
+        if method in (task.baseline, OURS, ADAPT, PRODIGY):
             yield _pairs([task.stock], task.report_seeds)
-        if method == OURS and task.kind == "images" and task.tuned:
-            yield _pairs(self.sweep(), task.sweep_seeds)
-        if (method == "Adam" and task.tuned) or (method in RIVALS and task.rivals):
-            yield _pairs(task.grid, task.tuning_seeds)
-            if method == "Adam":
-                yield _pairs(self._neighbours(), task.tuning_seeds)
-                yield _pairs(self._finalists(), FINAL_SEEDS)
+        if method in ("RMSprop", ADAPT, PRODIGY) or not task.tuned:
+            return
+        if method != OURS:
+            yield _pairs(self._grid(method), task.tuning_seeds)
+        if method == "Adam":
+            yield _pairs(self._neighbours(), task.tuning_seeds)
+            yield _pairs(self._finalists(), FINAL_SEEDS)
+        if method == SCHEDULE_FREE:
+            yield _pairs([self._beyond_the_edge(method, "average")], task.tuning_seeds)
+        if method != OURS or self.is_complete("Adam"):
             yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
+
+    def _grid(self, method: str) -> list[Setting]:
+        task = self.task
+        # Schedule-Free's β₁ is no momentum, and cannot be zero.
+        return replace(task, beta1s=(0.5, 0.9)).grid if method == SCHEDULE_FREE else task.grid
+
+    def _beyond_the_edge(self, method: str, reading: str) -> Setting:
+        """The best of the grid, with one more step in lr if it is the smallest or the largest."""
+        task = self.task
+        best = self._ranked(method, reading, self._grid(method), task.tuning_seeds)[0]
+        beyond = {task.step_sizes[0]: 1 / 3, task.step_sizes[-1]: 3}.get(best.lr, 1)
+        return best._replace(lr=float(f"{best.lr * beyond:.2g}"))
 
     def _neighbours(self) -> list[Setting]:
         """Around the best of Adam's grid: the other β₂, and a step beyond an edge."""
@@ -109,8 +125,7 @@ class Study:
         for reading in READINGS:
             best = self._ranked("Adam", reading, task.grid, task.tuning_seeds)[0]
             found += [best._replace(beta2=beta2) for beta2 in BETA2S]
-            beyond = {task.step_sizes[0]: 1 / 3, task.step_sizes[-1]: 3}.get(best.lr, 1)
-            found.append(best._replace(lr=float(f"{best.lr * beyond:.2g}")))
+            found.append(self._beyond_the_edge("Adam", reading))
         return found
 
     def _finalists(self) -> list[Setting]:

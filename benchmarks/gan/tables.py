@@ -2,42 +2,70 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from statistics import fmean, geometric_mean, stdev
+from statistics import fmean, geometric_mean, median, stdev
 from typing import Any
 
-from .methods import HALVES, OURS, RIVALS
-from .study import READINGS, Study
+from .methods import ADAPT, OURS, PRODIGY, RIVALS, SCHEDULE_FREE
+from .study import Study
+from .training import READINGS
 
 Cell = Callable[[Study], str]
 Figures = Callable[[Study, str], list[float]]  # one for each seed, from a study and a reading
+Pair = tuple[Figures, Figures]
+
+FAILURE = 2  # times the median of Adam's seeds
+
+
+def stock(method: str | None = None) -> Figures:
+    """At the recipe's own settings, and by default with its own optimizer. A course is averaged."""
+
+    def figures(study: Study, reading: str) -> list[float]:
+        name = method or study.task.baseline
+        if study.task.kind == "course":
+            return [fmean(run[len(run) // 2 :]) for run in study.stock(name, reading, "course")]
+        return study.stock(name, reading)
+
+    return figures
+
+
+def tuned(method: str) -> Figures:
+    return lambda study, reading: study.tuned(method, reading)
+
+
+SAME_RECIPE = {"stock": (stock(OURS), stock()), "tuned": (tuned(OURS), tuned("Adam"))}
+RATIOS = SAME_RECIPE | {
+    "stock, to tuned Adam": (stock(OURS), tuned("Adam")),
+    f"stock, to {ADAPT}": (stock(OURS), stock(ADAPT)),
+}
+
+
+def ratios(study: Study, pair: Pair) -> list[float] | None:
+    """The quotient of the means, for each reading."""
+    ours, other = pair
+    return _or_none(lambda: [fmean(ours(study, r)) / fmean(other(study, r)) for r in READINGS])
 
 
 def report(studies: Sequence[Study]) -> str:
-    scored = [study for study in studies if study.task.kind != "course"]
-    images = [study for study in scored if study.task.kind == "images"]
-    main = {"Adam": _stock(), "fixed push": _stock("fixed push"), OURS: _stock(OURS)}
-    main["Adam, tuned"] = _tuned("Adam")
-    halves = {"neither": _stock(), **{name: _stock(name) for name in HALVES}, "both": _stock(OURS)}
-    rivals = {name: _tuned(name) for name in ("Adam", *RIVALS)} | {f"{OURS}, stock": _stock(OURS)}
+    recipes = [study for study in studies if study.task.kind == "recipe"]
+    rivalled = [study for study in studies if study.task.rivals]
+    main = {"Adam": stock(), OURS: stock(OURS), ADAPT: stock(ADAPT)}
+    main |= {"Adam, tuned": tuned("Adam"), f"{OURS} there": tuned(OURS)}
+    peers = {OURS: stock(OURS), PRODIGY: stock(PRODIGY), "Adam, tuned": tuned("Adam")}
+    peers[f"{SCHEDULE_FREE}, tuned"] = tuned(SCHEDULE_FREE)
+    rivals = {name: tuned(name) for name in ("Adam", *RIVALS)} | {f"{OURS}, stock": stock(OURS)}
+    failures = {name: _failures(pair) for name, pair in SAME_RECIPE.items()}
     sections = {
-        "Last weights (moving average)": _table(scored, _cells(main, _means)),
-        "Range over the seeds, last weights": _table(scored, _cells(main, _range("last"))),
-        "Range over the seeds, moving average": _table(scored, _cells(main, _range("average"))),
-        f"Ratios of {OURS}, last weights (moving average)": _ratios(images),
-        "The two halves": _table([s for s in scored if s.task.halves], _cells(halves, _means)),
-        "Tuned rivals": _table([s for s in scored if s.task.rivals], _cells(rivals, _means)),
-        "Adam's tuned lr, β₁, β₂": _table(scored, {r: _chosen(r) for r in READINGS}),
+        f"Ratios of {OURS}, last weights (averaged)": _ratios(studies),
+        "Peers": _table(recipes, _cells(peers, _means)),
+        "Tuned rivals": _table(rivalled, _cells(rivals, _means)),
+        "Distances": _table(studies, _cells(main, _means)),
+        f"Failed seeds of {OURS} : Adam": _table(studies, failures),
+        "Range over the seeds, last weights": _table(studies, _cells(main, _range("last"))),
+        "Range over the seeds, averaged": _table(studies, _cells(main, _range("average"))),
+        "Adam's tuned lr, β₁, β₂": _table(studies, {r: _chosen(r) for r in READINGS}),
         **{s.task.name: _course(s) for s in studies if s.task.kind == "course"},
     }
     return "".join(f"\n### {title}\n\n{table}\n" for title, table in sections.items() if table)
-
-
-def _stock(method: str | None = None) -> Figures:
-    return lambda study, reading: study.stock(method or study.task.baseline, reading)
-
-
-def _tuned(method: str) -> Figures:
-    return lambda study, reading: study.tuned(method, reading)
 
 
 def _cells(columns: dict[str, Figures], form: Callable[[Figures], Cell]) -> dict[str, Cell]:
@@ -59,27 +87,32 @@ def _chosen(reading: str) -> Cell:
     return lambda study: ", ".join(f"{value:g}" for value in study.best("Adam", reading))
 
 
+def _failures(pair: Pair) -> Cell:
+    def count(study: Study, reading: str) -> str:
+        limit = study.task.useless
+        if limit == math.inf:
+            limit = FAILURE * median(pair[1](study, reading))
+        return " : ".join(str(sum(not x < limit for x in each(study, reading))) for each in pair)
+
+    return lambda study: "{} ({})".format(*(count(study, reading) for reading in READINGS))
+
+
 def _ratios(studies: Sequence[Study]) -> str:
-    def ours_over(other: Figures) -> Callable[[Study, str], float]:
-        return lambda s, reading: fmean(s.stock(OURS, reading)) / fmean(other(s, reading))
+    def cell(pairs: Iterable[list[float] | None]) -> str:
+        known = [pair for pair in pairs if pair]
+        means = map(geometric_mean, zip(*known, strict=True))
+        return "{:.2f} ({:.2f})".format(*means) if known else ""
 
-    def spread(study: Study, reading: str) -> float:
-        means = study.curve(OURS, study.sweep(), reading, study.task.sweep_seeds)
-        return max(means) / min(means)
-
-    columns = {
-        "to Adam": ours_over(_stock()),
-        "to tuned Adam": ours_over(_tuned("Adam")),
-        "worst lr to best": spread,
-    }
-    rows = [[study.task.name] for study in studies] + [["geometric mean"]]
-    for ratio in columns.values():
-        found = [_or_none(lambda s=s, f=ratio: [f(s, r) for r in READINGS]) for s in studies]
-        known = [pair for pair in found if pair]
-        found.append([geometric_mean(values) for values in zip(*known, strict=True)])
-        for row, pair in zip(rows, found, strict=True):
-            row.append("{:.2f} ({:.2f})".format(*pair) if pair else "")
-    return _markdown(["Task", *columns], rows if studies else [])
+    rows = {s.task.name + "*" * s.task.held_out: [s] for s in studies}
+    rows["geometric mean"] = list(studies)
+    rows["of the held-out tasks*"] = [s for s in studies if s.task.held_out]
+    rows["of the recipes"] = [s for s in studies if s.task.kind == "recipe"]
+    rows["of the images from noise"] = [s for s in studies if s.task.kind == "noise"]
+    lines = [
+        [title, *(cell(ratios(study, pair) for study in some) for pair in RATIOS.values())]
+        for title, some in rows.items()
+    ]
+    return _markdown(["Task", *RATIOS], lines)
 
 
 def _course(study: Study) -> str:
@@ -88,7 +121,7 @@ def _course(study: Study) -> str:
     for reading in READINGS:
         for method in filter(study.is_complete, study.methods):
             at_steps = zip(*study.stock(method, reading, "course"), strict=True)
-            cells = [f"{_number(fmean(runs))} ± {stdev(runs):.1f}" for runs in at_steps]
+            cells = [f"{_number(fmean(runs))} ± {_number(stdev(runs))}" for runs in at_steps]
             rows.append([f"{method}, {reading}", *cells])
     return _markdown(["Step", *map(str, study.task.scored_steps)], rows)
 
@@ -116,4 +149,4 @@ def _or_none(compute: Callable[..., Any]) -> Any:
 def _number(value: float) -> str:
     if not math.isfinite(value):
         return "diverged"
-    return f"{value:.{2 if value < 1 else 1 if value < 20 else 0}f}"
+    return f"{value:.{3 if value < 1 else 1 if value < 20 else 0}f}"

@@ -1,33 +1,20 @@
 """The tasks: what is trained, for how long, and on which grid and seeds."""
 
-import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
-from . import data, scripts
-from .games import Game, StackedMLPs
-from .scores import FrechetScore, ModeScore, Score
-
-PRETRAINING_STEPS = 8000
+from . import arenas, data
+from .arenas import Arena
+from .recipes import images, noise, style
 
 
 class Setting(NamedTuple):
     lr: float
     beta1: float
     beta2: float = 0.999
-
-
-class Arena(NamedTuple):
-    """A task with its data loaded."""
-
-    game: Callable[[Sequence[int]], Game]  # from the seed of each run
-    score: Callable[[Tensor], Score]
 
 
 def doublings(first: float, count: int) -> tuple[float, ...]:
@@ -37,31 +24,29 @@ def doublings(first: float, count: int) -> tuple[float, ...]:
 @dataclass(frozen=True)
 class Task:
     name: str
-    load: Callable[[Path], Arena]  # from the folder of Fashion-MNIST
+    load: Callable[[data.Sources, int], Arena]  # for so many steps
     steps: int  # passes of the loop
-    kind: str = "images"  # or "modes", or "course" for a run that is scored all along
+    kind: str = "noise"  # or "recipe", "modes", or "course" for a run that is scored all along
     stock: Setting = Setting(2e-4, 0.5)  # what such a script is published with
     baseline: str = "Adam"  # the optimizer that it is published with
+    options: dict[str, Any] = field(default_factory=dict)  # of Adam, beside the setting
+    critic_pace: float = 1.0  # the second player's lr over the first's
+    schedule: Callable[[float], float] | None = None  # lr's factor, from the share of the run
     step_sizes: tuple[float, ...] = (2e-4, 6e-4, 2e-3, 5e-3)
     beta1s: tuple[float, ...] = (0.0, 0.5)
     samples: int = 2000
+    useless: float = math.inf  # the distance of an answer that needs no training, if there is one
     tuning_seeds: tuple[int, ...] = (0,)
     report_seeds: tuple[int, ...] = (2, 3, 4)
     stack: int = 1  # the most runs that train at once
     held_out: bool = False  # from every choice of our constants
     tuned: bool = True  # whether it is run at other settings than the stock ones
-    bounded: bool = False  # whether it is also run with a low bound on the growth
-    halves: bool = False  # whether the look-ahead and the growth are also run apart
     rivals: bool = False  # whether other minimax optimizers are tuned on it too
 
     @property
     def grid(self) -> list[Setting]:
         beta2 = self.stock.beta2
         return [Setting(lr, beta1, beta2) for beta1 in self.beta1s for lr in self.step_sizes]
-
-    @property
-    def sweep_seeds(self) -> tuple[int, ...]:
-        return self.report_seeds[:3]
 
     @property
     def scored_steps(self) -> list[int]:
@@ -82,125 +67,140 @@ class Task:
         )
 
 
-def _gaussians(centres: Tensor, _: Path) -> Arena:
-    game = partial(StackedMLPs, real=data.mixture(centres), latent=8, hidden=(64, 64), batch=64)
-    return Arena(game, ModeScore(centres))
+def _exponential(share: float) -> float:
+    return 0.2**share
 
 
-def _digits(gradient_penalty: float, _: Path) -> Arena:
-    images, labels = data.digits()
-    game = partial(StackedMLPs, real=images, latent=16, hidden=(128,), batch=64, bounded=True)
-    return Arena(partial(game, gradient_penalty=gradient_penalty), FrechetScore(images, labels))
-
-
-@functools.cache
-def _fashion_mnist(folder: Path) -> tuple[Tensor, FrechetScore]:
-    images, labels = data.fashion_mnist(folder)
-    return images, FrechetScore(images, labels)
-
-
-def _fashion(script: type[scripts.Script], folder: Path) -> Arena:
-    images, score = _fashion_mnist(folder)
-    return Arena(partial(script, real=images), score)
-
-
-def _fine_tuning(folder: Path) -> Arena:
-    """The MLP as tuned Adam with a decaying step leaves it, so that there is much to lose."""
-    images, score = _fashion_mnist(folder)
-    trained = scripts.MLP([1000], images)
-    players = [torch.optim.Adam(w, 1e-3, (0.0, 0.99)) for (w,) in _players(trained)]
-    for step in range(PRETRAINING_STEPS):
-        for optimizer in players:
-            optimizer.param_groups[0]["lr"] = 1e-3 * min(1, 2 - 1.8 * step / PRETRAINING_STEPS)
-        trained.step(*players)
-
-    def game(seeds: Sequence[int]) -> Game:
-        fresh = scripts.MLP(seeds, images)
-        fresh.draw.load_state_dict(trained.draw.state_dict())
-        fresh.judge.load_state_dict(trained.judge.state_dict())
-        return fresh
-
-    return Arena(game, score)
-
-
-def _players(game: Game) -> tuple[list[list[Tensor]], ...]:
-    return game.generator, game.discriminator
+def _flat_then_linear(share: float) -> float:
+    return min(1.0, 2 - 2 * share)
 
 
 _small = partial(Task, tuning_seeds=(0, 1), report_seeds=(2, 3, 4, 5, 6), stack=14, rivals=True)
-_fashion_dcgan = partial(_fashion, scripts.SmallDCGAN)
+_recipe = partial(Task, kind="recipe", report_seeds=(2, 3, 4, 5, 6))
+_small_dcgan = partial(arenas.fashion, noise.SmallDCGAN)
+_HIFI_GAN: dict[str, Any] = {
+    "stock": Setting(2e-4, 0.8, 0.99),
+    "options": {"weight_decay": 0.01, "decoupled_weight_decay": True},
+    "schedule": _exponential,
+}
 
 TASKS = {
     task.name: task
     for task in (
-        Task("dcgan-64", partial(_fashion, scripts.DCGAN64), 1200, held_out=True, tuned=False),
-        Task("dcgan", partial(_fashion, scripts.DCGAN), 1200, held_out=True),
-        Task(
-            "fashion",
-            _fashion_dcgan,
-            1400,
-            step_sizes=(1e-3, 3e-3, 9e-3, 27e-3, 81e-3),
-            halves=True,
-            rivals=True,
+        _recipe("codec", arenas.vowels, 1500, beta1s=(0.5, 0.8), **_HIFI_GAN),
+        _recipe(
+            "tokenizer",
+            partial(arenas.small_images, images.Tokenizer),
+            1500,
+            stock=Setting(7.2e-5, 0.5, 0.9),
+            beta1s=(0.5, 0.9),
         ),
-        Task("mlp", partial(_fashion, scripts.MLP), 2000, halves=True),
-        Task("wide-mlp", partial(_fashion, scripts.WideMLP), 2000),
+        _recipe(
+            "super-resolution",
+            arenas.super_resolution,
+            1500,
+            stock=Setting(1e-4, 0.9, 0.99),
+            step_sizes=(1e-4, 3e-4, 1e-3, 3e-3),
+            beta1s=(0.5, 0.9),
+        ),
+        _recipe(
+            "translation",
+            partial(arenas.small_images, images.Translation),
+            1500,
+            schedule=_flat_then_linear,
+            beta1s=(0.5, 0.9),
+            held_out=True,
+        ),
+        _recipe(
+            "stylegan",
+            partial(arenas.small_images, style.StyleGAN),
+            1500,
+            stock=Setting(2.5e-3, 0.0, 0.99),
+            step_sizes=(2.5e-3, 7e-3, 2e-2, 6e-2),
+        ),
+        _recipe(
+            "domains",
+            arenas.domains,
+            2000,
+            stock=Setting(1e-3, 0.5, 0.9),
+            step_sizes=(1e-4, 3e-4, 1e-3, 3e-3),
+            beta1s=(0.5, 0.9),
+            samples=10_000,
+            held_out=True,
+        ),
+        _recipe(
+            "lagrangian",
+            arenas.lagrangian,
+            3000,
+            stock=Setting(3e-4, 0.9),
+            critic_pace=0.035 / 3e-4,
+            step_sizes=(1e-4, 3e-4, 1e-3, 3e-3),
+            beta1s=(0.5, 0.9),
+            samples=20_000,
+        ),
+        _recipe(
+            "ctgan",
+            arenas.ctgan,
+            1000,
+            stock=Setting(2e-4, 0.5, 0.9),
+            options={"weight_decay": 1e-6},
+            report_seeds=(2, 3, 4),
+            samples=4000,
+            held_out=True,
+        ),
+        _recipe(
+            "fairlearn",
+            arenas.fairlearn,
+            1920,
+            stock=Setting(1e-3, 0.9),
+            step_sizes=(3e-4, 1e-3, 3e-3, 1e-2),
+            beta1s=(0.5, 0.9),
+            samples=8000,
+            useless=0.5,
+            tuning_seeds=(0, 1),
+            report_seeds=tuple(range(2, 14)),
+        ),
+        Task("dcgan", partial(arenas.fashion, noise.DCGAN), 1200, held_out=True),
+        Task(
+            "fashion", _small_dcgan, 1400, step_sizes=(1e-3, 3e-3, 9e-3, 27e-3, 81e-3), rivals=True
+        ),
+        Task("mlp", partial(arenas.fashion, noise.MLP), 2000),
+        Task("wide-mlp", partial(arenas.fashion, noise.WideMLP), 2000, held_out=True),
         Task(
             "r1",
-            partial(_fashion, scripts.LazyR1),
+            partial(arenas.fashion, noise.LazyR1),
             1600,
             stock=Setting(2e-4, 0.0, 0.99),
             held_out=True,
         ),
         Task(
             "wgan-clip",
-            partial(_fashion, scripts.ClippedWGAN),
+            partial(arenas.fashion, noise.ClippedWGAN),
             5000,
             stock=Setting(5e-5, 0.0, 0.99),
             baseline="RMSprop",
         ),
-        Task("autoencoder", partial(_fashion, scripts.Autoencoder), 1200),
+        Task("autoencoder", partial(arenas.fashion, noise.Autoencoder), 1200),
         _small(
             "digits",
-            partial(_digits, 0.0),
+            partial(arenas.digits, 0.0),
             4000,
             step_sizes=doublings(2.5e-4, 7),
             beta1s=(0.0, 0.5, 0.9),
-            halves=True,
         ),
-        _small(
-            "digits-wgan-gp",
-            partial(_digits, 10.0),
-            2000,
-            step_sizes=doublings(5e-4, 7),
-            halves=True,
-        ),
+        _small("digits-wgan-gp", partial(arenas.digits, 10.0), 2000, step_sizes=doublings(5e-4, 7)),
         _small(
             "ring",
-            partial(_gaussians, data.ring_centres()),
+            partial(arenas.gaussians, data.ring_centres()),
             4000,
             "modes",
             step_sizes=doublings(2.5e-4, 7),
             beta1s=(0.5, 0.9),
         ),
-        _small(
-            "grid",
-            partial(_gaussians, data.grid_centres()),
-            4000,
-            "modes",
-            step_sizes=doublings(5e-4, 5),
-            beta1s=(0.5, 0.9),
-            tuning_seeds=(0,),
-        ),
+        Task("fine-tuning", arenas.fine_tuning, 2000, "course", Setting(1e-4, 0.5), tuned=False),
+        Task("long", _small_dcgan, 14_000, "course", tuned=False, held_out=True),
         Task(
-            "fine-tuning",
-            _fine_tuning,
-            2000,
-            "course",
-            stock=Setting(1e-4, 0.5),
-            tuned=False,
-            bounded=True,
+            "long-codec", arenas.vowels, 15_000, "course", tuned=False, held_out=True, **_HIFI_GAN
         ),
-        Task("long", _fashion_dcgan, 14_000, "course", tuned=False),
     )
 }

@@ -1,5 +1,6 @@
-"""The one training loop that every method goes through."""
+"""The one way in which every method is set up, averaged and scored."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
@@ -8,20 +9,78 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_anchor import AnchoredAdam
-
-from .games import Weights
-from .methods import Groups, Method
+from .arenas import Arena
+from .games import Game, Weights
+from .methods import Method
+from .recipes.packages import Package
 from .scores import Score
-from .tasks import Arena, Setting, Task
+from .tasks import Setting, Task
 
+READINGS = ("last", "average")  # each has a setting tuned for it
 AVERAGE_WINDOW = 0.05  # of the run
 
 
 class Outcome(NamedTuple):
-    scores: dict[str, Any]  # by reading: "last", "average" and, for AnchoredAdam, "iterate"
+    scores: dict[str, Any]  # by reading: "last" and "average"
     samples: Tensor  # of the last weights
+
+
+class Training:
+    """Builds the optimizers of some runs, and keeps the generators' weights at the scored steps."""
+
+    def __init__(self, task: Task, method: Method, settings: Sequence[Setting]) -> None:
+        self.task, self.method, self.settings, self.passes = task, method, settings, 0
+        self.readings: dict[str, list[Weights]] = defaultdict(list)
+        self.first_lrs: list[tuple[dict[str, Any], float]] = []
+
+    def generator(self, weights: Weights) -> Optimizer:
+        self.weights, self.average = weights, _copy(weights)
+        self.optimizer = self._build(weights, 1.0)
+        return self.optimizer
+
+    def discriminator(self, weights: Weights) -> Optimizer:
+        optimizer = self._build(weights, self.task.critic_pace)
+        if self.method.couple:
+            self.method.couple(self.optimizer, optimizer)
+        return optimizer
+
+    @torch.no_grad()
+    def end_pass(self) -> None:
+        self.passes += 1
+        task = self.task
+        if task.schedule:
+            for group, lr in self.first_lrs:
+                group["lr"] = lr * task.schedule(self.passes / task.steps)
+        if self.passes % 2:  # a two-phase method is in the middle of its iteration
+            return
+        rate = min(1.0, 2 / (AVERAGE_WINDOW * task.steps))
+        torch._foreach_lerp_([*chain(*self.average)], [*chain(*self.weights)], rate)
+        if self.passes in task.scored_steps:
+            self.readings["last"].append(_copy(self.weights))
+            self.readings["average"].append(self._averaged())
+
+    def _averaged(self) -> Weights:
+        if not self.method.averages:
+            return _copy(self.average)
+        optimizer: Any = self.optimizer
+        optimizer.eval()
+        shown = _copy(self.weights)
+        optimizer.train()
+        return shown
+
+    def _build(self, weights: Weights, pace: float) -> Optimizer:
+        # Each run is a player of its own, so that runs in one optimizer learn nothing together.
+        groups = [
+            {"params": tensors, "lr": pace * lr, "betas": (beta1, beta2), "player": f"run {index}"}
+            for index, (tensors, (lr, beta1, beta2)) in enumerate(
+                zip(weights, self.settings, strict=True)
+            )
+        ]
+        optimizer = self.method.make([group | self.task.options for group in groups])
+        self.first_lrs += [(group, group["lr"]) for group in optimizer.param_groups]
+        return optimizer
 
 
 def train(
@@ -29,47 +88,44 @@ def train(
 ) -> list[Outcome]:
     """Train each pair of a setting and a seed, and score its generator."""
     settings, seeds = zip(*runs, strict=True)
-    game = arena.game(seeds)
-    generator, discriminator = method(
-        _groups(game.generator, settings), _groups(game.discriminator, settings)
-    )
-    average = [[p.detach().clone() for p in weights] for weights in game.generator]
-    histories: list[dict[str, list[Score]]] = [defaultdict(list) for _ in runs]
-    scored = task.scored_steps
+    game, training = arena.game(seeds), Training(task, method, settings)
+    try:
+        _play(game, training)
+    except RuntimeError as error:
+        # fairlearn stops at a NaN, and Prodigy where its step overflows.
+        is_finite = all(weight.isfinite().all() for weight in chain(*training.weights))
+        if len(runs) > 1 or (is_finite and "overflow" not in str(error)):
+            raise
+        return [Outcome(dict.fromkeys(READINGS, {"distance": task.useless}), torch.empty(0))]
 
-    def record(reading: str, weights: Weights) -> None:
-        for history, tensors in zip(histories, weights, strict=True):
-            history[reading].append(arena.score(game.sample(tensors, task.samples)))
+    @torch.no_grad()
+    def outcome(run: int) -> Outcome:
+        scores = {
+            reading: _summary(task, [arena.score(game.sample(w[run], task.samples)) for w in kept])
+            for reading, kept in training.readings.items()
+        }
+        return Outcome(scores, game.sample(training.readings["last"][-1][run], 80))
 
-    for step in range(1, task.steps + 1):
-        game.step(generator, discriminator)
-        if step % 2:  # a two-phase method is in the middle of its iteration
-            continue
-        with torch.no_grad():
-            rate = min(1.0, 2 / (AVERAGE_WINDOW * task.steps))
-            torch._foreach_lerp_([*chain(*average)], [*chain(*game.generator)], rate)
-            if step in scored:
-                record("last", game.generator)
-                record("average", average)
-                if isinstance(generator, AnchoredAdam):
-                    with generator.at_iterate():
-                        record("iterate", game.generator)
-
-    return [
-        Outcome(
-            {reading: _summary(task, scores) for reading, scores in history.items()},
-            game.sample(tensors, 500).detach().clone(),
-        )
-        for history, tensors in zip(histories, game.generator, strict=True)
-    ]
+    return [outcome(run) for run in range(len(runs))]
 
 
-def _groups(weights: Weights, settings: Sequence[Setting]) -> Groups:
-    # Each run is a player of its own, so that runs which share an optimizer learn nothing together.
-    return [
-        {"params": tensors, "lr": lr, "betas": (beta1, beta2), "player": f"run {index}"}
-        for index, (tensors, (lr, beta1, beta2)) in enumerate(zip(weights, settings, strict=True))
-    ]
+def _play(game: Game | Package, training: Training) -> None:
+    def generator(weights: list[Tensor]) -> Optimizer:
+        optimizer = training.generator([weights])
+        optimizer.register_step_post_hook(lambda *_: training.end_pass())
+        return optimizer
+
+    if isinstance(game, Package):
+        game.train(generator, lambda weights: training.discriminator([weights]))
+        return
+    players = training.generator(game.generator), training.discriminator(game.discriminator)
+    for _ in range(training.task.steps):
+        game.step(*players)
+        training.end_pass()
+
+
+def _copy(weights: Weights) -> Weights:
+    return [[tensor.detach().clone() for tensor in tensors] for tensors in weights]
 
 
 def _summary(task: Task, scores: list[Score]) -> dict[str, Any]:
@@ -79,4 +135,4 @@ def _summary(task: Task, scores: list[Score]) -> dict[str, Any]:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{value:.4g}")
+    return math.inf if math.isnan(value) else float(f"{value:.4g}")

@@ -1,31 +1,21 @@
-"""The usual GAN recipes on Fashion-MNIST, scaled to a CPU. Each holds a single run."""
+"""The usual GANs from noise, and an autoencoder, on Fashion-MNIST at 28×28."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, l1_loss, pad, relu, softplus
+from torch.nn.functional import l1_loss, pad, relu, softplus
 from torch.optim import Optimizer
 
-from .games import SLOPE, Weights, descend, fixed_noise
+from ..games import descend, fixed_noise
+from .base import Recipe, batch_norm, leaky
 
 
-class Script:
-    """The alternating loop with the non-saturating loss. A recipe supplies the networks."""
+class Script(Recipe):
+    """The alternating loop with the non-saturating loss."""
 
     latent, batch = 32, 32
-
-    def __init__(self, seeds: Sequence[int], real: Tensor) -> None:
-        (seed,) = seeds
-        torch.manual_seed(seed)
-        self.real, self.steps = real, 0
-        self.draw, self.judge = self.networks()
-        self.generator: Weights = [list(self.draw.parameters())]
-        self.discriminator: Weights = [list(self.judge.parameters())]
-
-    def networks(self) -> tuple[nn.Module, nn.Module]:
-        raise NotImplementedError
 
     def step(self, generator: Optimizer, discriminator: Optimizer) -> None:
         real, fake = self.real_batch(), self.draw(torch.randn(self.batch, self.latent))
@@ -34,16 +24,8 @@ class Script:
         descend(generator, softplus(-self.judge(fake)).mean())
         self.steps += 1
 
-    def sample(self, weights: list[Tensor], count: int) -> Tensor:
-        named = dict(zip(dict(self.draw.named_parameters()), weights, strict=True))
-        parts = self.sample_inputs(count).split(250)
-        return torch.cat([torch.func.functional_call(self.draw, named, part) for part in parts])
-
     def sample_inputs(self, count: int) -> Tensor:
         return fixed_noise(count, self.latent)
-
-    def real_batch(self) -> Tensor:
-        return self.real[torch.randint(len(self.real), (self.batch,))]
 
 
 class SmallDCGAN(Script):
@@ -53,15 +35,15 @@ class SmallDCGAN(Script):
         draw = nn.Sequential(
             nn.Linear(self.latent, 32 * 7 * 7, bias=False),
             nn.Unflatten(1, (32, 7, 7)),
-            *(_batch_norm(32), nn.ReLU(inplace=True)),
+            *(batch_norm(32), nn.ReLU(inplace=True)),
             nn.ConvTranspose2d(32, 16, 4, 2, 1, bias=False),
-            *(_batch_norm(16), nn.ReLU(inplace=True)),
+            *(batch_norm(16), nn.ReLU(inplace=True)),
             nn.ConvTranspose2d(16, 1, 4, 2, 1),
             nn.Tanh(),
         )
         judge = nn.Sequential(
-            *(nn.Conv2d(1, 16, 4, 2, 1), _leaky()),
-            *(nn.Conv2d(16, 32, 4, 2, 1, bias=False), _batch_norm(32), _leaky()),
+            *(nn.Conv2d(1, 16, 4, 2, 1), leaky()),
+            *(nn.Conv2d(16, 32, 4, 2, 1, bias=False), batch_norm(32), leaky()),
             nn.Flatten(),
             nn.Linear(32 * 7 * 7, 1),
         )
@@ -71,7 +53,7 @@ class SmallDCGAN(Script):
 class DCGAN(Script):
     """The textbook's five layers and first weights (Radford et al.), at 32×32 and narrow."""
 
-    latent, widths, first_side = 100, (128, 64, 32, 16), 2
+    latent, widths = 100, (128, 64, 32, 16)
 
     def __init__(self, seeds: Sequence[int], real: Tensor) -> None:
         super().__init__(seeds, real)
@@ -83,33 +65,21 @@ class DCGAN(Script):
         top, bottom = self.widths[0], self.widths[-1]
         draw = nn.Sequential(
             nn.Unflatten(1, (-1, 1, 1)),
-            nn.ConvTranspose2d(self.latent, top, self.first_side, bias=False),
+            nn.ConvTranspose2d(self.latent, top, 2, bias=False),
         )
         for a, b in pairwise((*self.widths, 1)):
-            draw.extend([_batch_norm(a), nn.ReLU(inplace=True)])
+            draw.extend([batch_norm(a), nn.ReLU(inplace=True)])
             draw.append(nn.ConvTranspose2d(a, b, 4, 2, 1, bias=False))
-        judge = nn.Sequential(nn.Conv2d(1, bottom, 4, 2, 1, bias=False), _leaky())
+        judge = nn.Sequential(nn.Conv2d(1, bottom, 4, 2, 1, bias=False), leaky())
         for a, b in pairwise(reversed(self.widths)):
-            judge.extend([nn.Conv2d(a, b, 4, 2, 1, bias=False), _batch_norm(b), _leaky()])
-        return draw.append(nn.Tanh()), judge.append(nn.Conv2d(top, 1, self.first_side, bias=False))
+            judge.extend([nn.Conv2d(a, b, 4, 2, 1, bias=False), batch_norm(b), leaky()])
+        return draw.append(nn.Tanh()), judge.append(nn.Conv2d(top, 1, 2, bias=False))
 
     def sample(self, weights: list[Tensor], count: int) -> Tensor:
         return super().sample(weights, count)[..., 2:-2, 2:-2]
 
     def real_batch(self) -> Tensor:
         return pad(super().real_batch(), (2, 2, 2, 2), value=-1)
-
-
-class DCGAN64(DCGAN):
-    """The same at the textbook's 64×64 and batch of 64."""
-
-    batch, first_side = 64, 4
-
-    def sample(self, weights: list[Tensor], count: int) -> Tensor:
-        return _resized(Script.sample(self, weights, count), 28)
-
-    def real_batch(self) -> Tensor:
-        return _resized(Script.real_batch(self), 64)
 
 
 class MLP(Script):
@@ -127,7 +97,7 @@ class WideMLP(Script):
     latent = 100
 
     def networks(self) -> tuple[nn.Module, nn.Module]:
-        draw = _mlp_generator((self.latent, 128, 256, 512, 1024), batch_norm=True)
+        draw = _mlp_generator((self.latent, 128, 256, 512, 1024), normed=True)
         return draw, _mlp_discriminator((512, 256))
 
 
@@ -135,7 +105,7 @@ class ClippedWGAN(MLP):
     """Arjovsky et al.: weights clipped to ±0.01, and five critic steps to one of the generator."""
 
     def networks(self) -> tuple[nn.Module, nn.Module]:
-        draw = _mlp_generator((self.latent, 128, 256), batch_norm=True)
+        draw = _mlp_generator((self.latent, 128, 256), normed=True)
         return draw, _mlp_discriminator((128, 128))
 
     def step(self, generator: Optimizer, discriminator: Optimizer) -> None:
@@ -185,44 +155,31 @@ class Autoencoder(Script):
         return self.real[-count:]
 
 
-def _resized(images: Tensor, side: int) -> Tensor:
-    return interpolate(images, side, mode="bilinear", antialias=side < images.shape[-1])
-
-
 def _encoder(outputs: int) -> nn.Module:
     return nn.Sequential(
-        *(nn.Conv2d(1, 16, 4, 2, 1), _leaky(), nn.Conv2d(16, 16, 4, 2, 1), _leaky()),
-        *(nn.Flatten(), nn.Linear(16 * 7 * 7, 64), _leaky(), nn.Linear(64, outputs)),
+        *(nn.Conv2d(1, 16, 4, 2, 1), leaky(), nn.Conv2d(16, 16, 4, 2, 1), leaky()),
+        *(nn.Flatten(), nn.Linear(16 * 7 * 7, 64), leaky(), nn.Linear(64, outputs)),
     )
 
 
 def _decoder(inputs: int) -> nn.Module:
     return nn.Sequential(
-        *(nn.Linear(inputs, 64), _leaky(), nn.Linear(64, 16 * 7 * 7), _leaky()),
-        *(nn.Unflatten(1, (16, 7, 7)), nn.ConvTranspose2d(16, 16, 4, 2, 1), _leaky()),
+        *(nn.Linear(inputs, 64), leaky(), nn.Linear(64, 16 * 7 * 7), leaky()),
+        *(nn.Unflatten(1, (16, 7, 7)), nn.ConvTranspose2d(16, 16, 4, 2, 1), leaky()),
         *(nn.ConvTranspose2d(16, 1, 4, 2, 1), nn.Tanh()),
     )
 
 
-def _mlp_generator(sizes: Sequence[int], batch_norm: bool = False) -> nn.Module:
+def _mlp_generator(sizes: Sequence[int], normed: bool = False) -> nn.Module:
     layers = nn.Sequential()
     for a, b in pairwise(sizes):
-        norm = [nn.BatchNorm1d(b, track_running_stats=False)] if batch_norm and layers else []
-        layers.extend([nn.Linear(a, b), *norm, _leaky()])
+        norm = [nn.BatchNorm1d(b, track_running_stats=False)] if normed and layers else []
+        layers.extend([nn.Linear(a, b), *norm, leaky()])
     return layers.extend([nn.Linear(sizes[-1], 784), nn.Tanh(), nn.Unflatten(1, (1, 28, 28))])
 
 
 def _mlp_discriminator(sizes: Sequence[int]) -> nn.Module:
     layers = nn.Sequential(nn.Flatten())
     for a, b in pairwise((784, *sizes)):
-        layers.extend([nn.Linear(a, b), _leaky()])
+        layers.extend([nn.Linear(a, b), leaky()])
     return layers.append(nn.Linear(sizes[-1], 1))
-
-
-def _leaky() -> nn.Module:
-    return nn.LeakyReLU(SLOPE, inplace=True)
-
-
-def _batch_norm(channels: int) -> nn.Module:
-    # Running statistics would belong to the last weights, and be wrong for averaged ones.
-    return nn.BatchNorm2d(channels, track_running_stats=False)

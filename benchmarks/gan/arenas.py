@@ -1,0 +1,144 @@
+"""Each task's data, score and pretrained weights, loaded once for all its runs."""
+
+import functools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, l1_loss
+
+from . import data
+from .data import Sources
+from .games import Game, StackedMLPs, descend
+from .recipes import classifiers, codec, images, noise, packages
+from .recipes.base import SIDE, Recipe
+from .scores import FrechetScore, ModeScore, Score, trained_classifier
+
+PRETRAINING_STEPS = 8000
+
+
+class Arena(NamedTuple):
+    game: Callable[[Sequence[int]], Game | packages.Package]  # from the seed of each run
+    score: Callable[[Tensor], Score]
+
+
+def gaussians(centres: Tensor, *_: object) -> Arena:
+    game = partial(StackedMLPs, real=data.mixture(centres), latent=8, hidden=(64, 64), batch=64)
+    return Arena(game, ModeScore(centres))
+
+
+def digits(gradient_penalty: float, *_: object) -> Arena:
+    real, labels = data.digits()
+    game = partial(StackedMLPs, real=real, latent=16, hidden=(128,), batch=64, bounded=True)
+    return Arena(partial(game, gradient_penalty=gradient_penalty), FrechetScore(real, labels))
+
+
+@functools.cache
+def _fashion(sources: Sources) -> tuple[Tensor, FrechetScore]:
+    real, labels = data.fashion_mnist(sources.fashion_mnist)
+    return real, FrechetScore(real, labels)
+
+
+def fashion(script: type[noise.Script], sources: Sources, _: int) -> Arena:
+    real, score = _fashion(sources)
+    return Arena(partial(script, real=real), score)
+
+
+def fine_tuning(sources: Sources, _: int) -> Arena:
+    """The MLP as tuned Adam with a decaying step leaves it, so that there is much to lose."""
+    real, score = _fashion(sources)
+    trained = noise.MLP([1000], real)
+    both = trained.generator + trained.discriminator
+    players = [torch.optim.Adam(weights, 1e-3, (0.0, 0.99)) for weights in both]
+    for step in range(PRETRAINING_STEPS):
+        for optimizer in players:
+            optimizer.param_groups[0]["lr"] = 1e-3 * min(1, 2 - 1.8 * step / PRETRAINING_STEPS)
+        trained.step(*players)
+    return Arena(_from_weights_of(trained, partial(noise.MLP, real=real)), score)
+
+
+def _from_weights_of(trained: Recipe, make: Callable[..., Recipe]) -> Callable[..., Game]:
+    def game(seeds: Sequence[int]) -> Game:
+        fresh = make(seeds)
+        fresh.draw.load_state_dict(trained.draw.state_dict())
+        fresh.judge.load_state_dict(trained.judge.state_dict())
+        return fresh
+
+    return game
+
+
+class _Small(NamedTuple):
+    """Fashion-MNIST at 16×16. The first sixth is kept from training, and scores it."""
+
+    real: Tensor
+    labels: Tensor
+    unseen: Tensor
+    unseen_labels: Tensor
+
+
+@functools.cache
+def _small(sources: Sources) -> _Small:
+    large, labels = data.fashion_mnist(sources.fashion_mnist)
+    small, cut = interpolate(large, SIDE, mode="bilinear", antialias=True), len(large) // 6
+    return _Small(small[cut:], labels[cut:], small[:cut], labels[:cut])
+
+
+@functools.cache
+def _small_score(sources: Sources) -> FrechetScore:
+    small = _small(sources)
+    return FrechetScore(small.unseen, small.unseen_labels)
+
+
+def small_images(recipe: type[Recipe], sources: Sources, _: int) -> Arena:
+    small = _small(sources)
+    game = partial(recipe, real=small.real, unseen=small.unseen)
+    if issubclass(recipe, images.Perceiving):
+        game = partial(game, eye=trained_classifier(small.real, small.labels, seed=1))
+    return Arena(game, _small_score(sources))
+
+
+def super_resolution(sources: Sources, steps: int) -> Arena:
+    """Pretrained as Real-ESRGAN is: on L1 alone, and then against the discriminator."""
+    arena = small_images(images.SuperResolution, sources, steps)
+    make: Callable[..., Any] = arena.game
+    trained = make([1000])
+    both = trained.generator + trained.discriminator
+    players = [torch.optim.Adam(weights, 1e-3, (0.9, 0.99)) for weights in both]
+    for _ in range(PRETRAINING_STEPS // 2):
+        real = trained.real_batch()
+        descend(players[0], l1_loss(trained.draw(avg_pool2d(real, 4)), real))
+    players[0].param_groups[0]["lr"] = 1e-4
+    for _ in range(PRETRAINING_STEPS // 16):
+        trained.step(*players)
+    return Arena(_from_weights_of(trained, make), arena.score)
+
+
+def vowels(*_: object) -> Arena:
+    real, unseen = codec.vowels(8000, seed=0), codec.vowels(1000, seed=1)
+    return Arena(partial(codec.Codec, real=real, unseen=unseen), partial(codec.score, unseen))
+
+
+def domains(sources: Sources, _: int) -> Arena:
+    real, labels, unseen, unseen_labels = _small(sources)
+    game = partial(classifiers.DomainAdversarial, real=real, unseen=unseen, labels=labels)
+    return Arena(game, partial(classifiers.error_rate, unseen_labels))
+
+
+def lagrangian(sources: Sources, _: int) -> Arena:
+    real, labels, unseen, _labels = _small(sources)
+    game = partial(classifiers.Lagrangian, real=real, unseen=unseen, labels=labels)
+    return Arena(game, partial(classifiers.penalised_loss, labels))
+
+
+def ctgan(sources: Sources, steps: int) -> Arena:
+    table = data.adult(sources.adult)
+    score = partial(packages.pairwise_distance, packages.binned(table, table))
+    return Arena(partial(packages.Tabular, table=table, steps=steps), score)
+
+
+def fairlearn(sources: Sources, steps: int) -> Arena:
+    table = packages.encoded(data.adult(sources.adult))
+    score = partial(packages.unfairness, *table[1:])
+    return Arena(partial(packages.Fair, table=table, steps=steps), score)
