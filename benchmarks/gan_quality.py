@@ -27,7 +27,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="train only these")
+    add("--methods", nargs="*", choices=METHODS, default=list(METHODS), help="train only these")
     add("--quick", action="store_true", help="a few steps on a tiny grid, in a temporary folder")
     add("--results", type=Path, help="the folder of finished runs")
     add("--figures", type=Path, help="draw the picture into this folder")

@@ -122,6 +122,7 @@ def minimax_adam(G, w, lr, betas, decay):
     """Yields the weights, the push and the growth, for a few weights and a constant lr."""
     beta, least = (betas[0], -1.0) if betas[0] else (0.5, 0.0)
     anchor, m, v, trend = w, 0 * w, 0 * w, 0 * w
+    agreement = 0.0
     push, growth, age, full = least, 1.0, 0.0, 1.0  # a steady gradient fills that share of m
     for k in itertools.count(1):
         g, b = G(w), beta if k > 1 else betas[0]
@@ -129,21 +130,30 @@ def minimax_adam(G, w, lr, betas, decay):
         s = (v / (1 - betas[1] ** k)).sqrt() + 1e-8
         if k % 7 == 0:
             alive = min(1, float((g / s).square().mean()) / 0.02)
-            age += 7 * alive
-        if k % 7 == 0 and age > 10:
             votes = g * trend / s**2
-            push += 0.35 * (alive * (float(votes.sum() / votes.abs().sum()) + 0.15) - (1 - alive))
+            age, vote = age + 7 * alive, float(votes.sum() / votes.abs().sum())
+            agreement += 0.14 * (vote - agreement)
+        if k % 7 == 0 and age > 10:
+            push += 0.7 * alive * (1 - b) * (vote + (1 - b) / 2) - 0.35 * (1 - alive)
             push = max(least, min(push, 1))
+        stretch = 1 + 0.7 * b * max(push, 0) * (1 - agreement)
+        if k % 7 == 0 and age > 10:
             first, size = (float(x.abs().log().mean().exp()) for x in (anchor, w))
             walk = float((w - anchor).abs().mean()) / math.sqrt(age)
-            step = 0.95 * walk * min(1, walk / (0.011 * first)) ** 2
-            step = min(step, 0.04 * first, 0.04 * min(size, 4 * first) / math.sqrt(1 + age / 1000))
-            growth = max(1, min(step / lr, growth * math.exp(0.21 * (2 * alive - 1)), 100))
+            step = walk * min(1, walk / (0.011 * first)) ** 2
+            step = min(
+                step,
+                0.04 * first,
+                0.04 * min(max(first, size), 4 * first) / math.sqrt(1 + age / 1000),
+            )
+            growth = max(
+                1, min(stretch * step / lr, growth * math.exp(0.21 * (2 * alive - 1)), 100)
+            )
         trend = b * trend + (1 - b) * g
         memory = -push * (1 - b) / (1 + push * b) if b else 0
         direction = (b * m + (1 - b) * g) / (full * (b - b**k) + 1 - b)
         m, full = b * m + (1 - b) * memory * g, b * full + (1 - b) * memory
-        w = (1 - lr * decay) * w - growth * lr * direction / s
+        w = (1 - lr * decay) * w - growth * lr * direction / (stretch * s)
         yield w, push, growth
 
 

@@ -107,6 +107,7 @@ def test_it_follows_its_recurrence(beta1, decay):
 def test_a_steady_push_steps_along_the_documented_direction(beta1, push, monkeypatch):
     monkeypatch.setattr(minimax_adam, "_adams_push", lambda _: push)
     monkeypatch.setattr(minimax_adam, "_MOST_PUSH", push)
+    monkeypatch.setattr(minimax_adam, "_STRETCH", 0)
     weight, stream = torch.zeros(5, dtype=torch.float64), torch.Generator().manual_seed(0)
     optimizer, mean = MinimaxAdam([weight], 1.0, (beta1, 0.9), eps=0), 0
     for _ in range(300):  # gradients of ±1, so that s is 1
@@ -238,7 +239,7 @@ def test_the_growth_does_not_undo_a_decay(lr, at):
 @pytest.mark.parametrize("first, second", [(0.0, 0.9), (0.5, 0.99), (0.9, 0.5), (0.9, 0.0)])
 def test_a_sudden_change_of_momentum_makes_no_jump(first, second):
     optimizer = MinimaxAdam([torch.zeros(1, dtype=torch.float64)], 1e-3, (first, 0.999))
-    drift(optimizer, 200)
+    drift(optimizer, 300)
     optimizer.param_groups[0]["betas"] = second, 0.999
     assert learned(optimizer) == (1, 1)
     assert drift(optimizer, 30) == pytest.approx([1e-3] * 30, rel=0.15)

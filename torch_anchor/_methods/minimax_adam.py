@@ -2,9 +2,10 @@
 
 With g the gradient, m its mean at the rate 1 − β, and s Adam's denominator::
 
-    w ← w − growth·lr·[g + push·(g − m)] / s
+    w ← w − growth·lr·[g + push·(g − m)] / (stretch·s)
 
-At push = −1 and growth = 1 this is Adam. Each player learns both from a sample of its weights.
+At push = −1 and growth = 1 this is Adam. The stretch undoes what a look-ahead adds to the length of
+a noisy step. Each player learns both from a sample of its weights.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,14 +28,18 @@ from ..constraints import Box, NonNegative
 _PATIENCE = 10  # steps as Adam, before any evidence counts
 _ALIVE = 0.02  # of g²/s². Below it a player has won or is paused, and goes back to Adam's step.
 
-_STRIDE = 0.95  # the step, over that of a random walk that comes as far from the anchor
+_STRIDE = 1.0  # the step, over that of a random walk that comes as far from the anchor
 _SLOW = 0.011  # of the anchor's size. A walk with shorter steps is taken for a fine-tuning.
 _LONGEST, _FADE = 0.04, 1000  # of the weights' size: the longest step, which fades after so many
 _MOST_SWELLING = 4.0  # so that it also fades for a player that only ever grows
 _RISE, _MOST_GROWTH = 0.03, 100.0  # the most that log(growth) gains in a step, and where it ends
 
-_PUSH_GAIN, _PUSH_BIAS = 0.05, 0.15  # momentum harms a game sooner than it harms one player's loss
+# Both are of 1 − β. Momentum harms a game, but a recipe with a large β has shown a need for it.
+_PUSH_GAIN, _PUSH_BIAS = 0.1, 0.5
+_RETREAT = 0.05  # of the push, in a step with a dead gradient
 _MOST_PUSH = 1.0  # at 2, a generator that looks ahead alone spoils its average
+_STRETCH = 0.7  # of β·push, which is about what a look-ahead adds where g is all noise
+_AGREEMENT_RATE = 0.02  # in a step
 _OWN_BETA = 0.5  # for m, where the recipe has no momentum
 
 
@@ -44,6 +49,7 @@ class Learned(NamedTuple):
     push: Any = 0.0
     growth: Any = 1.0
     age: Any = 0.0  # the steps at which its gradient was alive
+    agreement: Any = 0.0  # a running mean of the evidence's
     peak_lr: Any = 0.0
     deficit: Any = 0.0  # see `_descend`
 
@@ -146,16 +152,18 @@ class MinimaxAdam(AveragedAdam):
         is_due = player.is_due()
         if is_due is not False:
             evidence = _weigh(player, weights, anchor, gradient, sample, steps)
-            learned = Learned(*player.if_due(is_due, _learn(player, learned, evidence), learned))
+            new = _learn(player, beta, learned, evidence)
+            learned = Learned(*player.if_due(is_due, new, learned))
         is_adam, least = were_replaced | (learned.age <= _PATIENCE), _adams_push(first)
-        push = learned.push.clamp(least, _MOST_PUSH).masked_fill(is_adam, least)
+        push = learned.push.clamp(min=least).masked_fill(is_adam, least)
         growth = learned.growth.masked_fill(is_adam, 1)
 
         self._average(player, is_due, were_replaced)
         deficit = learned.deficit
         if first["iteration"] and beta > first["last_beta"]:
             deficit = _refill(player, beta, deficit)
-        deficit = _descend(player, beta, push, growth, deficit, steps)
+        length = growth / _stretch(beta, push, learned.agreement)
+        deficit = _descend(player, beta, push, length, deficit, steps)
         player.keep("learned", learned._replace(push=push, growth=growth, deficit=deficit))
         trend = sample.trend.lerp(gradient, 1 - beta)
         player.remember(Sample(anchor, weights, player.weights(), trend))
@@ -201,7 +209,7 @@ class MinimaxAdamW(MinimaxAdam, torch.optim.AdamW):
 
 
 def _descend(
-    player: Player, beta: float, push: Tensor, growth: Tensor, deficit: Tensor, steps: Tensor
+    player: Player, beta: float, push: Tensor, length: Tensor, deficit: Tensor, steps: Tensor
 ) -> Tensor:
     """The recurrence, as Adam's fused kernel and one more pass. Returns the new deficit.
 
@@ -211,12 +219,12 @@ def _descend(
     """
     spare = (1 - beta) * _steady_deficit(beta, push)
     shortfall = deficit * (1 - (1 - beta) / (1 - beta**steps))
-    length, taken = player.coefficient(growth / (1 - shortfall)), player.coefficient(-spare)
+    scale, taken = player.coefficient(length / (1 - shortfall)), player.coefficient(-spare)
 
     def update(group: Group, v: Vectors) -> None:
         gradient = direction.gradient(v, group)
         settings = {**group, "betas": (beta, group["betas"][1])}
-        v.weights.adam_(gradient, 1 - direction.shrinkage(group), settings, length)
+        v.weights.adam_(gradient, 1 - direction.shrinkage(group), settings, scale)
         v.exp_avg.add_(gradient, taken)
 
     for group in player.groups:
@@ -224,6 +232,11 @@ def _descend(
         player.run(group, moving, partial(update, group))
         torch.autograd.graph.increment_version(moving)  # which the fused kernel leaves out
     return beta * deficit + spare
+
+
+def _stretch(beta: float, push: Tensor, agreement: Tensor) -> Tensor:
+    """Without it, a player that looks ahead alone would outrun the other at a tuned lr."""
+    return 1 + _STRETCH * beta * push.clamp(min=0) * (1 - agreement)
 
 
 def _steady_deficit(beta: float, push: Any) -> Any:
@@ -239,7 +252,7 @@ def _refill(player: Player, beta: float, deficit: Tensor) -> Tensor:
     return allowed
 
 
-def _learn(player: Player, old: Learned, evidence: Evidence) -> Learned:
+def _learn(player: Player, beta: float, old: Learned, evidence: Evidence) -> Learned:
     """Follow the evidence for a period.
 
     The push rises while the gradient keeps its direction, as it does when the players circle, and
@@ -250,13 +263,15 @@ def _learn(player: Player, old: Learned, evidence: Evidence) -> Learned:
     """
     alive = (evidence.power / _ALIVE).clamp(max=1)
     age = old.age + PERIOD * alive
-    vote = alive * (evidence.agreement + _PUSH_BIAS) - (1 - alive)
-    push = old.push + PERIOD * _PUSH_GAIN * vote
+    vote = _PUSH_GAIN * (1 - beta) * (evidence.agreement + _PUSH_BIAS * (1 - beta))
+    push = (old.push + PERIOD * (alive * vote - (1 - alive) * _RETREAT)).clamp(max=_MOST_PUSH)
+    agreement = old.agreement.lerp(evidence.agreement, PERIOD * _AGREEMENT_RATE)
 
     walk = evidence.distance / age.sqrt()
     step = _STRIDE * walk * (walk / (_SLOW * evidence.first_size)).square().clamp(max=1)
-    size = evidence.size.minimum(_MOST_SWELLING * evidence.first_size) / (1 + age / _FADE).sqrt()
-    step = step.minimum(_LONGEST * size.minimum(evidence.first_size))
+    swelling = (evidence.size / evidence.first_size).clamp(1, _MOST_SWELLING)
+    fade = (swelling / (1 + age / _FADE).sqrt()).clamp(max=1)
+    step = step.minimum(_LONGEST * fade * evidence.first_size)
 
     lr, peak = player.mean(step_size_of), old.peak_lr
     for name in {"first_lr", "initial_lr", "max_lr"} & player.groups[0].keys():
@@ -265,8 +280,8 @@ def _learn(player: Player, old: Learned, evidence: Evidence) -> Learned:
     pace = torch.where(lr < 1.0001 * peak, (lr / peak) ** 4, 0)
     ceiling = old.growth * torch.exp(PERIOD * _RISE * (alive * pace - (1 - alive)))
     peak = peak.maximum(lr)
-    growth = (step / peak).nan_to_num().minimum(ceiling).clamp(1, _MOST_GROWTH)
-    return Learned(push, growth, age, peak, old.deficit)
+    growth = (step / peak * _stretch(beta, push, agreement)).nan_to_num().minimum(ceiling)
+    return Learned(push, growth.clamp(1, _MOST_GROWTH), age, agreement, peak, old.deficit)
 
 
 def _weigh(
