@@ -28,7 +28,7 @@ from torch_anchor import (
 Shapes = list[tuple[int, ...]]
 Maker = Callable[[list[torch.Tensor]], torch.optim.Optimizer]
 
-GRADIENTS = 10  # in each timed run: some of ours do more on one step in four or five
+GRADIENTS = 14  # in each timed run: some of ours do more on one step in four or seven
 
 OURS: dict[str, Maker] = {
     "MinimaxAdam": MinimaxAdam,

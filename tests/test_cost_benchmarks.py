@@ -6,7 +6,8 @@ import step_cost
 import torch
 
 
-def test_the_step_benchmark_reports_every_pair(capsys):
+def test_the_step_benchmark_reports_every_pair(capsys, monkeypatch):
+    monkeypatch.setattr(step_cost, "GRADIENTS", 2)
     step_cost.main(["--models", "1,000 small", "--rounds", "1", "--threads", "1"])
     report = capsys.readouterr().out
     assert all(f"{ours} / {other}" in report for ours, other in step_cost.PAIRS)

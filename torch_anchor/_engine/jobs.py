@@ -18,6 +18,8 @@ from .shards import gradient, local, spread
 # Elements per block. This bounds every temporary. On a CPU it also keeps a block in the cache from
 # one kernel to the next; an accelerator gains more from few launches.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 24
+# With one or two passes and no temporary, the Python for each block outweighs the cache.
+_CPU_LIGHT_BLOCK = 1 << 20
 
 _ORDINARY = (torch.nn.Parameter, Tensor)
 _REAL = (torch.float32, torch.float64)
@@ -37,7 +39,7 @@ class Job(NamedTuple):
     def run(self) -> None:
         """Run the program eagerly, block by block."""
         self._count()
-        for block in _blocks(self.columns):
+        for block in _blocks(self.columns, _CPU_LIGHT_BLOCK if self._is_light() else _CPU_BLOCK):
             kernels.run(self.program, block, self.sums)
 
     def for_compiler(self) -> tuple[list[Operation], list[list[Tensor]], Columns]:
@@ -50,6 +52,13 @@ class Job(NamedTuple):
             for op in self.program
         ]
         return [op._replace(scalars=()) for op in self.program], scalars, self.columns
+
+    def _is_light(self) -> bool:
+        in_place = (
+            {op.target, op.source} <= self.columns.keys() and (op.kind != "adam" or op.adam.fused)
+            for op in self.program
+        )
+        return len(self.program) <= 2 and self.traceable and all(in_place)
 
     def _count(self) -> None:
         if counters := self.columns.get(COUNTER):
@@ -214,10 +223,10 @@ def _in_full_precision(program: list[Operation]) -> list[Operation]:
     ]
 
 
-def _blocks(columns: Columns) -> Iterator[Columns]:
+def _blocks(columns: Columns, on_cpu: int) -> Iterator[Columns]:
     """Cut the lists into runs of small tensors, and large tensors into runs of rows."""
     buffers = columns[LIKE]
-    limit = _CPU_BLOCK if buffers[0].is_cpu else _ACCELERATOR_BLOCK
+    limit = on_cpu if buffers[0].is_cpu else _ACCELERATOR_BLOCK
     start = size = 0
     for index, like in enumerate(buffers):
         count = like.numel()
