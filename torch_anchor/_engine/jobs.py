@@ -18,7 +18,7 @@ from .shards import gradient, local, spread
 # Elements per block. This bounds every temporary. On a CPU it also keeps a block in the cache from
 # one kernel to the next; an accelerator gains more from few launches.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 24
-# With one or two passes and no temporary, the Python for each block outweighs the cache.
+# For the fused kernel and one more pass in place, the Python of each block outweighs the cache.
 _CPU_LIGHT_BLOCK = 1 << 20
 
 _ORDINARY = (torch.nn.Parameter, Tensor)
@@ -54,11 +54,9 @@ class Job(NamedTuple):
         return [op._replace(scalars=()) for op in self.program], scalars, self.columns
 
     def _is_light(self) -> bool:
-        in_place = (
-            {op.target, op.source} <= self.columns.keys() and (op.kind != "adam" or op.adam.fused)
-            for op in self.program
-        )
-        return len(self.program) <= 2 and self.traceable and all(in_place)
+        if len(self.program) > 2 or not (self.traceable and self.program[0].adam.fused):
+            return False
+        return all({op.target, op.source} <= self.columns.keys() for op in self.program)
 
     def _count(self) -> None:
         if counters := self.columns.get(COUNTER):
