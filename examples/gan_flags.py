@@ -12,8 +12,8 @@ from image_data import DATA_SETS
 
 USAGE = """Train a convolutional GAN with an anchored optimizer.
 
-python examples/train_gan.py --optimizer minimax-adam                   # built-in digits
-python examples/train_gan.py --optimizer minimax-adam --data ~/photos   # any folder of images
+python examples/train_gan.py --optimizer minimax-adam                    # built-in digits
+python examples/train_gan.py --optimizer minimax-adam --data ~/photos    # any folder of images
 python examples/train_gan.py --resume                                    # continue the last run
 python examples/sample_gan.py --folder samples --export generator.pt2    # take the result home
 """

@@ -19,7 +19,6 @@ class Method(NamedTuple):
     make: Callable[[Groups], Optimizer]
     averages: bool = False  # whether its own eval() gives the averaged reading
     couple: Callable[[Optimizer, Optimizer], None] | None = None  # generator, discriminator
-    stacks: bool = True  # whether its groups are independent of each other
 
 
 Adam = partial(torch.optim.Adam, fused=True)
@@ -86,7 +85,7 @@ METHODS = {
     "RMSprop": Method(rmsprop),
     OURS: Method(MinimaxAdam, averages=True),
     ADAPT: Method(partial(AnchoredAdam, adapt=True)),
-    PRODIGY: Method(prodigy, stacks=False),
+    PRODIGY: Method(prodigy),
     SCHEDULE_FREE: Method(schedule_free, averages=True),
     **RIVALS,
 }

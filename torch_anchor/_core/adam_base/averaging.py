@@ -79,15 +79,19 @@ class AveragedAdam(StoredAdam):
         weights = player.weights()
         were_replaced = player.were_replaced(weights, player.recall(weights))
         # The sample misses an edit of a few entries, or a load of nearly the same weights.
-        known, usual = self._writes.get(player.all_params[0], (_writes(player), 0))
-        is_unusual = player.like + (_writes(player) - known > usual)
-        return not (were_replaced or player.total(is_unusual))
+        recent, usual = self._loops_writes(player)
+        return not (were_replaced or player.total(player.like + (recent > usual)))
+
+    def _loops_writes(self, player: Player) -> tuple[int, int]:
+        """Those since the last step, and the most that there have been between two steps."""
+        now = _writes(player)
+        known, usual = self._writes.get(player.all_params[0], (now, 0))
+        return now - known, usual
 
     @contextlib.contextmanager
     def _stepping(self, player: Player) -> Iterator[None]:
         """Note how often the loop writes to the weights between two steps, as a clamp does."""
-        known, usual = self._writes.get(player.all_params[0], (_writes(player), 0))
-        usual = max(usual, _writes(player) - known)
+        usual = max(self._loops_writes(player))
         yield
         self._writes[player.all_params[0]] = _writes(player), usual
 
