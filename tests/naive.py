@@ -146,6 +146,7 @@ def minimax_adam(G, w, lr, betas, decay):
                 0.04 * first,
                 0.04 * min(max(first, size), 4 * first) / math.sqrt(1 + age / 1000),
             )
+            step = min(step, max(lr, step - 1.5 * lr))
             growth = max(
                 1, min(stretch * step / lr, growth * math.exp(0.21 * (2 * alive - 1)), 100)
             )

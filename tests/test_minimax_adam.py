@@ -142,8 +142,14 @@ def test_it_keeps_momentum_against_noise():
 def test_a_step_that_is_too_short_grows_and_then_fades(monkeypatch):
     monkeypatch.setattr(minimax_adam, "_FADE", 10)
     moves = drift(MinimaxAdam(layer(), 1e-3), 600)
-    assert moves[0] == pytest.approx(1e-3) and 8e-3 < max(moves) < 0.041 * 0.25
+    assert moves[0] == pytest.approx(1e-3) and 6e-3 < max(moves) < 0.041 * 0.25 - 1.5e-3
     assert moves[-1] < 0.6 * max(moves)
+
+
+def test_an_lr_near_the_longest_step_is_left_as_it_is():
+    lr = 0.04 * 0.25 / 2.2
+    assert max(drift(MinimaxAdam(layer(), lr), 300)) == pytest.approx(lr, rel=0.05)
+    assert max(drift(MinimaxAdam(layer(), lr / 2), 300)) > 1.2 * lr
 
 
 @pytest.mark.parametrize("beta2", [0.9, 0.999])

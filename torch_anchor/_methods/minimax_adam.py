@@ -32,6 +32,7 @@ _STRIDE = 1.0  # the step, over that of a random walk that comes as far from the
 _SLOW = 0.011  # of the anchor's size. A walk with shorter steps is taken for a fine-tuning.
 _LONGEST, _FADE = 0.04, 1000  # of the weights' size: the longest step, which fades after so many
 _MOST_SWELLING = 4.0  # so that it also fades for a player that only ever grows
+_MARGIN = 1.5  # of lr, taken off that rough estimate, so that a tuned lr stays as it is
 _RISE, _MOST_GROWTH = 0.03, 100.0  # the most that log(growth) gains in a step, and where it ends
 
 # Both are of 1 − β. Momentum harms a game, but a recipe with a large β has shown a need for it.
@@ -121,8 +122,7 @@ class MinimaxAdam(AveragedAdam):
 
     def learned(self, group: Group) -> tuple[float, float]:
         """The group's push, and the factor on its ``lr``. This reads from the device."""
-        push, growth, *_ = map(float, group["learned"])
-        return (push if group["iteration"] else _adams_push(group)), growth
+        return learned_by(group)
 
     @torch.compiler.disable  # the step is fused already
     @torch.no_grad()
@@ -208,6 +208,12 @@ class MinimaxAdamW(MinimaxAdam, torch.optim.AdamW):
         super().__init__(**options.arguments(locals()), decoupled_weight_decay=True)
 
 
+def learned_by(group: Group) -> tuple[float, float]:
+    """`MinimaxAdam.learned`, for a group that has outlived its optimizer."""
+    push, growth, *_ = map(float, group["learned"])
+    return (push if group["iteration"] else _adams_push(group)), growth
+
+
 def _descend(
     player: Player, beta: float, push: Tensor, length: Tensor, deficit: Tensor, steps: Tensor
 ) -> Tensor:
@@ -280,7 +286,8 @@ def _learn(player: Player, beta: float, old: Learned, evidence: Evidence) -> Lea
     pace = torch.where(lr < 1.0001 * peak, (lr / peak) ** 4, 0)
     ceiling = old.growth * torch.exp(PERIOD * _RISE * (alive * pace - (1 - alive)))
     peak = peak.maximum(lr)
-    growth = (step / peak * _stretch(beta, push, agreement)).nan_to_num().minimum(ceiling)
+    factor = (step / peak).minimum((step / peak - _MARGIN).clamp(min=1))
+    growth = (factor * _stretch(beta, push, agreement)).nan_to_num().minimum(ceiling)
     return Learned(push, growth.clamp(1, _MOST_GROWTH), age, agreement, peak, old.deficit)
 
 
