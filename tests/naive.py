@@ -141,12 +141,9 @@ def minimax_adam(G, w, lr, betas, decay):
             first, size = (float(x.abs().log().mean().exp()) for x in (anchor, w))
             walk = float((w - anchor).abs().mean()) / math.sqrt(age)
             step = walk * min(1, walk / (0.011 * first)) ** 2
-            step = min(
-                step,
-                0.04 * first,
-                0.04 * min(max(first, size), 4 * first) / math.sqrt(1 + age / 1000),
-            )
-            step = min(step, max(lr, step - 1.5 * lr))
+            faded = min(max(first, size), 4 * first) / math.sqrt(1 + age / 1000)
+            longest = 0.04 * min(faded, 2 * first)
+            step = min(step, longest, max(lr, longest - 1.5 * lr))
             growth = max(
                 1, min(stretch * step / lr, growth * math.exp(0.21 * (2 * alive - 1)), 100)
             )

@@ -1,6 +1,7 @@
 """What a GPU would be asked to do: on fake CUDA tensors, and by counting kernels and host reads."""
 
 import functools
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,10 +10,18 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_anchor import AnchoredAdam, SaddleOperator
+from torch_anchor import (
+    EAG,
+    L1,
+    AnchoredAdam,
+    Ball,
+    Box,
+    NonNegative,
+    SaddleOperator,
+    Simplex,
+)
 
 SILENT = [name for name, make in EVERYTHING.items() if make.keywords.get("restart") != "adaptive"]
-UNCONSTRAINED = [name for name in SILENT if "constraint" not in EVERYTHING[name].keywords]
 
 
 class Calls(TorchDispatchMode):
@@ -34,8 +43,9 @@ class Calls(TorchDispatchMode):
         return [call for call in self.calls if call[0].startswith(starts)]
 
 
-def parameters(count, device="cpu", dtype=torch.float32):
-    params = [torch.ones(4, device=device, dtype=dtype) for _ in range(count)]
+def parameters(count, device="cpu", dtype=torch.float32, layout=torch.contiguous_format):
+    like = {"device": device, "dtype": dtype, "memory_format": layout}
+    params = [torch.empty(2, 3, 2, 2, **like).fill_(1) for _ in range(count)]
     for param in params:
         param.grad = torch.ones_like(param)
     return params
@@ -83,14 +93,50 @@ def test_an_adam_class_is_built_with_an_lr_on_the_device():
     assert optimizer.param_groups[0]["lr"] is lr and call[2]["lr"].is_cuda
 
 
-@pytest.mark.parametrize("name", [*UNCONSTRAINED, "unfused"])
-def test_the_number_of_kernels_does_not_grow_with_the_tensors(name):
+@pytest.mark.parametrize("name", [*SILENT, "unfused"])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_the_number_of_kernels_does_not_grow_with_the_tensors(name, layout):
     make = EVERYTHING.get(name, functools.partial(AnchoredAdam, fused=False))
-    optimizers = [make(parameters(count)) for count in (2, 40)]
+    optimizers = [make(parameters(count, layout=layout)) for count in (2, 40)]
     for optimizer in optimizers:
         recorded(optimizer, 7 * (name in MINIMAX))  # like Adam, it makes its state as it begins
     few, many = (len(recorded(optimizer).calls) for optimizer in optimizers)
     assert few == many
+
+
+CONSTRAINTS = [Box(-0.1), Box(-0.1, [0.1, 0.2]), NonNegative(), Simplex(), Ball(0.5), L1(0.5)]
+
+
+@pytest.mark.parametrize("constraint", CONSTRAINTS, ids=repr)
+def test_a_constraint_takes_few_kernels_and_treats_each_tensor_by_itself(constraint):
+    def run(count, constraint):
+        torch.manual_seed(0)
+        params = [torch.randn(shape) for shape in [(3, 2), (2,)] * count]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        return params, len(recorded(EAG(params, 0.1, constraint=constraint)).calls)
+
+    (params, many), (_, few) = run(12, constraint), run(2, constraint)
+    assert few == many
+    torch.testing.assert_close(params, run(12, lambda x, step: constraint(x, step))[0])
+
+
+@pytest.mark.parametrize("name", SILENT)
+def test_only_a_capturable_optimizer_steps_during_a_graph_capture(name, monkeypatch):
+    with FakeTensorMode():
+        optimizer = EVERYTHING[name](parameters(2, "cuda"))
+        recorded(optimizer, 3, fake=True)
+        stream, cuda = SimpleNamespace(is_capturing=lambda: True), torch.device("cuda")
+        monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: cuda)
+        monkeypatch.setattr(torch.accelerator, "current_stream", lambda: stream)
+        for question in ("is_available", "is_current_stream_capturing"):
+            monkeypatch.setattr(torch.cuda, question, lambda: True)
+        if optimizer.defaults.get("capturable"):
+            assert recorded(optimizer, 1, fake=True).named("_fused")
+            return
+        with Calls(fake=True) as calls, pytest.raises(RuntimeError, match="graph capture"):
+            optimizer.step()
+        assert not calls.calls
 
 
 def test_anchored_adam_is_the_fused_kernel_and_two_more():

@@ -148,8 +148,8 @@ def test_a_step_that_is_too_short_grows_and_then_fades(monkeypatch):
 
 def test_an_lr_near_the_longest_step_is_left_as_it_is():
     lr = 0.04 * 0.25 / 2.2
-    assert max(drift(MinimaxAdam(layer(), lr), 300)) == pytest.approx(lr, rel=0.05)
-    assert max(drift(MinimaxAdam(layer(), lr / 2), 300)) > 1.2 * lr
+    tuned, short = (drift(MinimaxAdam(layer(), x), 50, slope=1.0) for x in (lr, lr / 2))
+    assert -min(tuned) == pytest.approx(lr, rel=0.05) and -min(short) > 1.2 * lr / 2
 
 
 @pytest.mark.parametrize("beta2", [0.9, 0.999])
@@ -356,7 +356,7 @@ def test_a_replayed_step_does_what_new_steps_do():
             else:
                 step()
         last = weight.clone()
-        optimizer._writes.clear()  # a real replay is not counted as a write
+        optimizer._writes.forget()  # a real replay is not counted as a write
         return last, optimizer.eval().param_groups[0]["params"][0], learned(optimizer)
 
     plain = run(replay=False)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from support import VARIANTS, network, train, weights
+from support import MINIMAX, VARIANTS, assert_same, network, train, weights
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torch_anchor
@@ -43,6 +43,27 @@ def test_a_state_dict_continues_whichever_is_loaded_first(name, first):
     for part in sorted(parts, key=lambda part: part != first):
         parts[part].load_state_dict(run[part])
     assert_continues(*parts.values(), run)
+
+
+MINIMAX_RUNS = torch.load(FOLDER / "runs.v3.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("name", MINIMAX_RUNS)
+def test_minimax_adam_comes_back_with_its_average_and_what_it_learned(name):
+    """The steps that follow are not stored, since its rule may improve."""
+    run = MINIMAX_RUNS[name]
+    model = network(run["model"]["0.weight"].dtype, seed=9)
+    optimizer = MINIMAX[name.split()[0]].func(model.parameters())
+    model.load_state_dict(run["model"])
+    optimizer.load_state_dict(run["optimizer"])
+    later = []
+    for model, optimizer in ((model, optimizer), pickle.loads(run["pickle"])):  # noqa: B020
+        assert optimizer.learned(optimizer.param_groups[0]) == run["learned"]
+        for mode in ("eval", "train"):
+            getattr(optimizer, mode)()
+            assert_same(weights(model), run[mode])
+        later.append(weights(train(model, optimizer, 9, start=40)))
+    assert_same(*later)
 
 
 def test_every_public_name_unpickles():

@@ -55,7 +55,7 @@ class Box:
         if tensor.is_complex():
             return torch.complex(self(tensor.real), self(tensor.imag))
         low, high = (b.to(tensor) if isinstance(b, Tensor) else b for b in (self.low, self.high))
-        return tensor.clamp(min=low).clamp_(max=high)
+        return tensor.clamp(min=low).clamp(max=high)
 
 
 @dataclasses.dataclass
@@ -132,7 +132,7 @@ class L1:
         self.weight = _size("L1", "weight", self.weight)
 
     def __call__(self, tensor: Tensor, step_size: float | Tensor = 1.0) -> Tensor:
-        return tensor.sgn() * (tensor.abs() - self.weight * step_size).clamp_(min=0)
+        return tensor.sgn() * (tensor.abs() - self.weight * step_size).clamp(min=0)
 
 
 def onto_simplex(rows: Tensor, total: float | Tensor, steps: Tensor | None = None) -> Tensor:
@@ -146,7 +146,7 @@ def onto_simplex(rows: Tensor, total: float | Tensor, steps: Tensor | None = Non
         order = (rows / steps).argsort(-1, descending=True)
         ordered, counts = rows.gather(-1, order), steps.gather(-1, order).cumsum(-1)
     threshold = ((ordered.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
-    return (rows - (threshold if steps is None else threshold * steps)).clamp_(min=0)
+    return (rows - (threshold if steps is None else threshold * steps)).clamp(min=0)
 
 
 def into_ball(tensor: Tensor, norm: Tensor, radius: float) -> Tensor:

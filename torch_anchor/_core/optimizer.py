@@ -67,8 +67,11 @@ class AnchoredOptimizer(Views):
             with torch.enable_grad():
                 loss = closure()
         with torch.no_grad():
-            for work in stepping.advance(self, torch.compiler.is_compiling()):
+            left = stepping.advance(self, torch.compiler.is_compiling())
+            for work in left:
                 run_traceable(*work)
+            if left:
+                stepping.finish(self)
         return loss
 
     def extrapolation(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -94,6 +97,7 @@ class AnchoredOptimizer(Views):
         for group in self.param_groups:
             self._forget(group)
             group.update(self._memory(group), phase=0)
+        self._loads.forget()
         self._before_and_shown.clear()
         self._publish()
 
@@ -121,6 +125,7 @@ class AnchoredOptimizer(Views):
         self._refuse_in_block("load_state_dict()")
 
         def finish() -> None:
+            self._loads.forget()
             self._before_and_shown.clear()
             if self._zero:
                 self._zero.write_groups()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .._engine.jobs import Job
-from . import options, restarts, schedule
+from . import capture, options, restarts, schedule
 from .method import AT_ITERATE, Method, Phase
 from .views import Views
 
@@ -19,6 +19,7 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     """Consume the gradient. Returns the work that is left for the compiler."""
     groups = method.param_groups
     method._refuse_in_block("step()")
+    capture.refuse(method)
     for group in groups:
         lr, anchor = group["lr"], group["anchor"]
         if not (type(lr) is float and math.isfinite(lr) and anchor in options.ANCHORS):
@@ -29,6 +30,7 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     method._catch_up()
     if AT_ITERATE in [group["started"] for group in groups]:
         method.train()
+    method._loads.begin_step(groups)
     before = [group.copy() for group in groups]
     try:
         preparations = _take_back(method, idle)
@@ -63,7 +65,15 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     if method._zero:  # ZeRO does so only after the step's hooks, which may open a view
         method._zero.write_groups()
     torch.clear_autocast_cache()  # it would go on serving casts of the old weights
+    if not left:
+        method._loads.end_step()
     return left
+
+
+@torch.compiler.disable
+def finish(method: Views) -> None:
+    """After the work that `advance` left for the compiler."""
+    method._loads.end_step()
 
 
 def _take_back(method: Method, idle: Idle) -> list[Job]:

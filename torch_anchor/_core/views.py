@@ -12,6 +12,7 @@ from .._engine.buffers import REMAINDER, refit
 from .._engine.shards import local
 from .._engine.vectors import Vectors
 from . import migration
+from .loads import Loads
 from .method import AT_ITERATE, Method
 from .options import Group
 
@@ -26,6 +27,7 @@ class Views(Method):
         self._open_blocks: list[list[tuple[Tensor, Tensor]]] = []
         self._before_and_shown: dict[tuple[Tensor, str], tuple[Tensor, Tensor]] = {}
         self._forms: migration.Forms = {}
+        self._loads = Loads()
 
     def at_iterate(self) -> contextlib.AbstractContextManager[None]:
         """Show the method's iterate z^k in the weights, and restore them bit for bit afterwards."""
@@ -44,10 +46,13 @@ class Views(Method):
 
     @torch.compiler.disable
     def eval(self: Self) -> Self:
-        """Show the iterate in the weights until `train` or the next step. Checkpoints hold it."""
+        """Show the iterate in the weights until `train` or the next step. Checkpoints hold it.
+
+        Weights that were loaded since the last step stay as they are.
+        """
         self._catch_up()
         groups = [group for group in self.param_groups if group["started"] is True]
-        if self._open_blocks or not groups:
+        if self._open_blocks or not groups or self._loads.has_happened(self._zero):
             return self
         for group in groups:
             program, params = self._record(self.to_iterate, group), self._looking_ahead(group)
@@ -77,6 +82,7 @@ class Views(Method):
             self._return_to_look_ahead(group)
         self._before_and_shown.clear()
         self._publish()
+        self._loads.end_step(is_edited=True)  # what was loaded in between looks ahead now
         return self
 
     @torch.no_grad()
@@ -103,19 +109,21 @@ class Views(Method):
             t for g in self.param_groups for t in self._exact_weights(g["params"], g).values()
         ]
         self._open_blocks.append([(tensor, tensor.detach().clone()) for tensor in tensors])
-        try:
-            if len(self._open_blocks) > 1:
-                _restore(self._open_blocks[0])
-            for group in self.param_groups:
-                if anchor and group["anchor"] != "none" and group["started"]:
-                    self._run(self._record(self._to_anchor, group), group, group["params"])
-                else:
-                    self._go_to_iterate(group)
-            self._publish()
-            yield
-        finally:
-            _restore(self._open_blocks.pop())
-            self._publish()
+        is_nested = len(self._open_blocks) > 1
+        with self._loads.ignored([] if is_nested else [self._loads.witness]):
+            try:
+                if is_nested:
+                    _restore(self._open_blocks[0])
+                for group in self.param_groups:
+                    if anchor and group["anchor"] != "none" and group["started"]:
+                        self._run(self._record(self._to_anchor, group), group, group["params"])
+                    else:
+                        self._go_to_iterate(group)
+                self._publish()
+                yield
+            finally:
+                _restore(self._open_blocks.pop())
+                self._publish()
 
     def _go_to_iterate(self, group: Group) -> None:
         if group["started"] is True:

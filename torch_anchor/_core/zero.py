@@ -15,36 +15,36 @@ class Zero:
     """The ZeroRedundancyOptimizer around an optimizer that holds one rank's parameters."""
 
     def __init__(self, outer: Any) -> None:
-        self._outer = outer
+        self.outer = outer
 
     @property
     def param_groups(self) -> list[Group]:
         """The groups with the parameters of all ranks."""
-        return self._outer.param_groups
+        return self.outer.param_groups
 
     @property
     def device(self) -> torch.device:
         """Where a tensor must be for `add_up`."""
-        return self._outer.join_device
+        return self.outer.join_device
 
     def add_up(self, tensor: Tensor) -> Tensor:
         """The sum over the ranks."""
         shared = tensor.to(self.device, copy=True)
-        dist.all_reduce(shared, group=self._outer.process_group)
+        dist.all_reduce(shared, group=self.outer.process_group)
         return shared.to(tensor.device)
 
     def read_groups(self) -> None:
         """Pass options and counters inward, as ZeRO does before a step."""
-        self._outer._sync_param_groups(self._outer.param_groups, self._outer.optim.param_groups)
+        self.outer._sync_param_groups(self.outer.param_groups, self.outer.optim.param_groups)
 
     def write_groups(self) -> None:
         """Pass them outward, or ZeRO's next step would bring the old ones back."""
-        self._outer._sync_param_groups(self._outer.optim.param_groups, self._outer.param_groups)
+        self.outer._sync_param_groups(self.outer.optim.param_groups, self.outer.param_groups)
 
     @torch.no_grad()
     def broadcast_weights(self) -> None:
         """Send this rank's weights to the others, and receive theirs."""
-        self._outer._sync_params()
+        self.outer._sync_params()
 
 
 def under_construction() -> Zero | None:

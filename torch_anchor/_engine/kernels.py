@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import adam_kernels
 from .operations import Operation, Scalar
-from .shards import map_whole
+from .projection import project
 
 Columns = dict[str, list[Tensor]]
 """Lists of matching tensors on one device, by the name of their vector."""
@@ -49,10 +49,10 @@ def run(program: Sequence[Operation], block: Columns, sums: list[Tensor]) -> Non
         elif kind == "zero":
             torch._foreach_zero_(target)
         elif kind == "project":
-            for tensor, param in zip(target, block["param"], strict=True):
-                tensor.copy_(_project(function, scalars[0], tensor, param))
+            project(function, scalars[0], target, block["param"])
         elif kind == "observe":
-            sums.append(function(*(_flat(block[name]) for name in (target_name, *others))))
+            flat = (_flat(block[name], block[LIKE]) for name in (target_name, *others))
+            sums.append(function(*flat))
         else:
             raise ValueError(f"The operation {kind!r} has no kernel. Use the methods of Vector.")
 
@@ -102,9 +102,10 @@ def _scale(tensors: list[Tensor], factor: Any) -> None:
     torch._foreach_mul_(tensors, wrapped)
 
 
-def _project(constraint: Any, step_size: Scalar, tensor: Tensor, param: Tensor) -> Tensor:
-    return map_whole(lambda whole: constraint(whole, step_size), tensor, param)
-
-
-def _flat(tensors: list[Tensor]) -> Tensor:
-    return tensors[0].flatten() if len(tensors) == 1 else torch.cat([t.flatten() for t in tensors])
+def _flat(tensors: list[Tensor], buffers: list[Tensor]) -> Tensor:
+    """In the order of the buffers' memory, which takes no copy in any memory format."""
+    parts = [
+        (tensor if like.is_contiguous() else tensor.permute(like.dim_order())).flatten()
+        for tensor, like in zip(tensors, buffers, strict=True)
+    ]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

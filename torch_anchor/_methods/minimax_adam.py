@@ -32,7 +32,8 @@ _STRIDE = 1.0  # the step, over that of a random walk that comes as far from the
 _SLOW = 0.011  # of the anchor's size. A walk with shorter steps is taken for a fine-tuning.
 _LONGEST, _FADE = 0.04, 1000  # of the weights' size: the longest step, which fades after so many
 _MOST_SWELLING = 4.0  # so that it also fades for a player that only ever grows
-_MARGIN = 1.5  # of lr, taken off that rough estimate, so that a tuned lr stays as it is
+_MOST_ROOM = 2.0  # for the longest step of weights that have swollen, as those that began small do
+_MARGIN = 1.5  # of lr, taken off the longest step, so that a tuned lr near it stays as it is
 _RISE, _MOST_GROWTH = 0.03, 100.0  # the most that log(growth) gains in a step, and where it ends
 
 # Both are of 1 − β. Momentum harms a game, but a recipe with a large β has shown a need for it.
@@ -135,8 +136,9 @@ class MinimaxAdam(AveragedAdam):
         for player in stepping:
             player.prepare(stepping=True)
         for player in stepping:
-            with self._stepping(player):
-                self._advance(player)
+            usual_writes = self._writes.before_step(player.all_params)
+            self._advance(player)
+            self._writes.after_step(player.all_params, usual_writes)
         self._after_step()
 
     def _advance(self, player: Player) -> None:
@@ -276,8 +278,8 @@ def _learn(player: Player, beta: float, old: Learned, evidence: Evidence) -> Lea
     walk = evidence.distance / age.sqrt()
     step = _STRIDE * walk * (walk / (_SLOW * evidence.first_size)).square().clamp(max=1)
     swelling = (evidence.size / evidence.first_size).clamp(1, _MOST_SWELLING)
-    fade = (swelling / (1 + age / _FADE).sqrt()).clamp(max=1)
-    step = step.minimum(_LONGEST * fade * evidence.first_size)
+    room = (swelling / (1 + age / _FADE).sqrt()).clamp(max=_MOST_ROOM)
+    longest = _LONGEST * room * evidence.first_size
 
     lr, peak = player.mean(step_size_of), old.peak_lr
     for name in {"first_lr", "initial_lr", "max_lr"} & player.groups[0].keys():
@@ -286,8 +288,8 @@ def _learn(player: Player, beta: float, old: Learned, evidence: Evidence) -> Lea
     pace = torch.where(lr < 1.0001 * peak, (lr / peak) ** 4, 0)
     ceiling = old.growth * torch.exp(PERIOD * _RISE * (alive * pace - (1 - alive)))
     peak = peak.maximum(lr)
-    factor = (step / peak).minimum((step / peak - _MARGIN).clamp(min=1))
-    growth = (factor * _stretch(beta, push, agreement)).nan_to_num().minimum(ceiling)
+    step = step.minimum(longest).minimum((longest - _MARGIN * peak).maximum(peak))
+    growth = (step / peak * _stretch(beta, push, agreement)).nan_to_num().minimum(ceiling)
     return Learned(push, growth.clamp(1, _MOST_GROWTH), age, agreement, peak, old.deficit)
 
 

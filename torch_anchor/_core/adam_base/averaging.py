@@ -13,6 +13,7 @@ from ..._engine.operations import Scalar
 from ..._engine.vectors import Vectors
 from .. import sequences
 from ..options import Group
+from ..writes import Writes
 from .player import CHECKSUM, PERIOD, Player, players
 from .storage import StoredAdam
 
@@ -79,36 +80,19 @@ class AveragedAdam(StoredAdam):
         weights = player.weights()
         were_replaced = player.were_replaced(weights, player.recall(weights))
         # The sample misses an edit of a few entries, or a load of nearly the same weights.
-        recent, usual = self._loops_writes(player)
-        return not (were_replaced or player.total(player.like + (recent > usual)))
-
-    def _loops_writes(self, player: Player) -> tuple[int, int]:
-        """Those since the last step, and the most that there have been between two steps."""
-        now = _writes(player)
-        known, usual = self._writes.get(player.all_params[0], (now, 0))
-        return now - known, usual
-
-    @contextlib.contextmanager
-    def _stepping(self, player: Player) -> Iterator[None]:
-        """Note how often the loop writes to the weights between two steps, as a clamp does."""
-        usual = max(self._loops_writes(player))
-        yield
-        self._writes[player.all_params[0]] = _writes(player), usual
+        is_unusual = self._writes.are_unusual(player.all_params)
+        return not (were_replaced or player.total(player.like + is_unusual))
 
     @contextlib.contextmanager
     def _own_writes(self) -> Iterator[list[Player]]:
         if self._zero:
             self._zero.read_groups()
         everyone = players(self, self._zero)
-        before = list(map(_writes, everyone))
-        yield everyone
-        torch.clear_autocast_cache()
-        if self._zero:
-            self._zero.write_groups()
-            self._zero.broadcast_weights()
-        for player, count in zip(everyone, before, strict=True):
-            if record := self._writes.get(first := player.all_params[0]):
-                self._writes[first] = record[0] + _writes(player) - count, record[1]
+        with self._writes.ignored([player.all_params for player in everyone]):
+            yield everyone
+            self._after_step()
+            if self._zero:
+                self._zero.broadcast_weights()
 
     @torch.inference_mode(False)
     def _checksum(self, param: Tensor) -> Tensor:
@@ -123,11 +107,11 @@ class AveragedAdam(StoredAdam):
 
     def _create_attributes(self) -> None:
         super()._create_attributes()
-        self._writes: dict[Tensor, tuple[int, int]] = {}
+        self._writes = Writes()
 
     def _after_load(self) -> None:
         super()._after_load()
-        self._writes.clear()
+        self._writes.forget()
 
 
 def _blend(rate: Scalar, v: Vectors) -> None:
@@ -141,8 +125,3 @@ def _swap(v: Vectors) -> None:
     v.scratch.copy_(v.weights)
     v.weights.copy_(v.average)
     v.average.copy_(v.scratch)
-
-
-def _writes(player: Player) -> int:
-    """Torch counts the writes to each tensor, for autograd."""
-    return sum([param._version for param in player.all_params])

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from ... import constraints
 from ..._engine.jobs import sparse_error
 from ..._engine.operations import step_size_of
-from .. import checkpoint, direction, groups, options, zero
+from .. import capture, checkpoint, direction, groups, options, zero
 from ..options import Group
 from .player import AVERAGE, CHECKSUM, SAMPLE, buffers
 
@@ -76,8 +76,7 @@ class StoredAdam(torch.optim.Adam):
         self._shares: dict[Any, Tensor] = {}
 
     def _refuse_bad_step(self) -> None:
-        renamed = getattr(self, "_accelerator_graph_capture_health_check", None)
-        (renamed or getattr(self, "_cuda_graph_capture_health_check"))()  # noqa: B009
+        capture.check(self)
         for group in (self._zero or self).param_groups:
             lr = step_size_of(group) if torch.is_tensor(group["lr"]) else group["lr"]
             if not (torch.is_tensor(lr) or (type(lr) is float and math.isfinite(lr))):
