@@ -30,11 +30,11 @@ WINDOW = 100
 class TimedMonitor(Monitor):
     seconds = 0.0
 
-    def _before_step(self, *arguments: Any) -> None:
-        self._timed(super()._before_step, *arguments)
+    def _before(self, *arguments: Any) -> None:
+        self._timed(super()._before, *arguments)
 
-    def _after_step(self, *arguments: Any) -> None:
-        self._timed(super()._after_step, *arguments)
+    def _after(self, *arguments: Any) -> None:
+        self._timed(super()._after, *arguments)
 
     def _timed(self, hook: Callable[..., None], *arguments: Any) -> None:
         start = time.thread_time()

@@ -8,7 +8,7 @@ from monitor_diagnoses import CONTROL, KINDS, Curves
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from torch_anchor import EAG, FEG, Monitor, SaddleOperator, problems
+from torch_anchor import EAG, FEG, MinimaxAdam, Monitor, SaddleOperator, problems
 
 
 @pytest.fixture(scope="module")
@@ -141,3 +141,66 @@ def test_the_benchmark_reports_every_kind(data, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(monitor_diagnoses, "KINDS", dict(list(KINDS.items())[1:2]))
     monitor_diagnoses.main(["--steps", "40", "--seeds", "0", "--figure", str(tmp_path / "a.png")])
     assert capsys.readouterr().out.count("too short ×1") == 4 and (tmp_path / "a.png").exists()
+
+
+def taking_turns(kind, steps, is_active, change=lambda step, x, y: None):
+    torch.manual_seed(0)
+    players, curves = (torch.randn(20), torch.randn(20)), Curves(dict)
+    optimizers = [kind([player], 0.05) for player in players]
+    monitor = Monitor(optimizers, curves, quiet=True)
+    for step in range(steps):
+        for player in players:
+            player.grad = player - 2 + torch.randn(20)
+        change(step, *players)
+        for optimizer in optimizers[: 1 + is_active(step)]:
+            optimizer.step()
+    return monitor, curves
+
+
+each_optimizer = pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam, MinimaxAdam])
+
+
+@each_optimizer
+@pytest.mark.parametrize("how", ["zero", "none", "no step"])
+@pytest.mark.parametrize("start, verdict", [(1000, "unclear"), (300, "healthy")])
+def test_a_discriminator_that_starts_late_has_not_won(kind, how, start, verdict):
+    def change(step, x, y):
+        if step < start:
+            y.grad = 0 * y if how == "zero" else None
+
+    monitor, curves = taking_turns(kind, 800, lambda s: s >= start or how != "no step", change)
+    assert monitor.verdict() == verdict
+    assert {150, 400, 750} < set(curves["operator/norm_squared/generator"])
+
+
+@each_optimizer
+@pytest.mark.parametrize("start, side", [(0, 0), (270, 0), (270, 1)])
+def test_nan_is_found_whoever_has_paused(kind, start, side):
+    def change(step, *players):
+        if step == 270:
+            players[side][3] = torch.nan
+
+    monitor, _ = taking_turns(kind, 275, lambda step: step < start, change)
+    monitor.close()
+    assert f"{('generator', 'discriminator')[side]} are not finite" in monitor.summary()
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, MinimaxAdam])
+@pytest.mark.parametrize("factor", [0, 1e-12, 1e-4])
+def test_gradients_that_vanish_together_name_no_winner_and_no_health(kind, factor):
+    def change(step, *players):
+        for player in players if step > 120 else ():
+            player.grad = factor * (1 + torch.randn(20))
+
+    monitor, _ = taking_turns(kind, 600, lambda _: True, change)
+    assert monitor.verdict() == "unclear" and "discriminator's outputs" in monitor.summary()
+
+
+def test_a_critic_that_takes_a_hundred_steps_does_not_make_the_generator_paused():
+    players, curves = (torch.zeros(1), torch.zeros(1)), Curves(dict)
+    optimizers = [torch.optim.SGD([player], 0.1) for player in players]
+    Monitor(optimizers, curves, every=1)
+    for side in ([1] * 100 + [0]) * 3:
+        players[side].grad = torch.ones(1)
+        optimizers[side].step()
+    assert list(curves["operator/norm_squared/discriminator"]) == [0, 1, 2]

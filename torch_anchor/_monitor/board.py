@@ -1,6 +1,9 @@
 """The TensorBoard log of a monitor, and the order in which it shows the curves."""
 
+import importlib
+import mmap
 import os
+from pathlib import Path
 from typing import Any
 
 import torch.distributed as dist
@@ -18,6 +21,8 @@ _CHARTS = {
 }
 _FIXED_STEP = {f"Too large: overshoot > {OVERSHOOTING}": f"{SIGNS}/overshoot"}
 _LEARNED_STEP = {"Learned growth": "adapt/growth", "Learned push": "adapt/push"}
+_SAMPLES = {"Mode collapse: coverage far below precision": f"{SIGNS}/(precision|coverage)"}
+_LAYOUT_TAG = b"custom_scalars__config__"
 
 
 class Board:
@@ -29,16 +34,27 @@ class Board:
         if writes and not self._owns_writer and not hasattr(writer, "add_scalar"):
             raise TypeError(f"Monitor got writer={writer!r}. Pass a SummaryWriter or a folder.")
         folder = writer if self._owns_writer else getattr(writer, "log_dir", None)
-        self.place = os.path.realpath(folder) if folder else id(writer)
+        # On ranks above 0, Lightning's writer is a dummy whose every attribute is a method.
+        self._folder = Path(folder) if isinstance(folder, str | os.PathLike) else None
+        self.place = os.path.realpath(self._folder) if self._folder else id(writer)
         self._writer = (_open(writer) if self._owns_writer else writer) if writes else None
 
     @property
     def writes(self) -> bool:
         return self._writer is not None
 
-    def lay_out(self, adapts: bool) -> None:
-        """Fill the Custom Scalars tab with a chart for each fault, both players in each."""
+    def lay_out(self, adapts: bool, has_samples: bool) -> None:
+        """Fill the Custom Scalars tab with a chart for each fault, both players in each.
+
+        A log shows only its last layout, so one that has any, or cannot be searched, is left alone.
+        """
+        self._call("flush")
+        if not (self.writes and self._folder and self._folder.is_dir()):
+            return
+        if any(map(_has_layout, self._folder.glob("*tfevents*"))):
+            return
         charts = _CHARTS | (_LEARNED_STEP if adapts else _FIXED_STEP)
+        charts |= _SAMPLES if has_samples else {}
         layout = {title: ["Multiline", [tags]] for title, tags in charts.items()}
         self._call("add_custom_scalars", {SIGNS: layout})
 
@@ -57,12 +73,37 @@ class Board:
             getattr(self._writer, method)(*arguments)
 
 
+def usable_folder(folder: Any) -> str:
+    """Its absolute path, or an error now for what would fail at the first step."""
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise ValueError(f"Got {folder!r} for Monitor to log into. Give the path of a folder.")
+    path = Path(folder).expanduser().absolute()
+    nearest = next(filter(os.path.exists, (path, *path.parents)))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise ValueError(
+            f"Monitor cannot log into {path}: {nearest} is no folder that you can write to. "
+            "Give another folder."
+        )
+    _writer_class()
+    return str(path)
+
+
+def _has_layout(log: Path) -> bool:
+    if not (log.is_file() and log.stat().st_size):
+        return False
+    with log.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return content.find(_LAYOUT_TAG) >= 0
+
+
 def _open(folder: Any) -> Any:
+    return _writer_class()(os.fspath(folder), flush_secs=10)
+
+
+def _writer_class() -> Any:
     try:
-        from torch.utils.tensorboard import SummaryWriter
+        return importlib.import_module("torch.utils.tensorboard").SummaryWriter
     except ImportError as error:
         raise ImportError(
             "Monitor needs TensorBoard to log into a folder. Install it with "
             'pip install tensorboard, or pip install ".[monitor]" in a clone of torch_anchor.'
         ) from error
-    return SummaryWriter(os.fspath(folder), flush_secs=10)

@@ -5,10 +5,12 @@ benchmarks/monitor_diagnoses.py tries them on others.
 """
 
 import math
-import re
 from itertools import product
 from typing import NamedTuple
 
+from .roles import are_discriminators
+from .sample_verdicts import collapse, samples_in_words
+from .samples import Quality
 from .signs import CYCLE, LAG, History, Signs
 from .snapshots import Learned
 
@@ -31,6 +33,8 @@ class Player(NamedTuple):
     signs: Signs
     history: History
     learned: Learned | None
+    scales_steps: bool  # as Adam does, whose steps stay long when a gradient fades
+    is_paused: bool = False
 
 
 class Finding(NamedTuple):
@@ -39,33 +43,43 @@ class Finding(NamedTuple):
     advice: str
 
 
-def diagnose(players: list[Player]) -> Finding:
+def diagnose(players: list[Player], quality: Quality | None) -> Finding:
     """The first finding that holds. A cause comes before the faults that it leads to."""
-    rules = _diverged, _too_short, _too_large, _harmed, _won, _converging, _too_small, _circling
-    return next(filter(None, (rule(players) for rule in rules)), None) or _healthy(players)
+    rules = _diverged, _too_short, _too_large, _harmed, _idle, _won, _vanished, _converging
+    findings = (rule(players) for rule in (*rules, _too_small, _circling))
+    finding = next(filter(None, findings), None) or _healthy(players)
+    # A generator that is broken, or has yet to learn, has no variety either.
+    has_learned = finding.verdict not in ("step too large", "step too small", "too short")
+    if quality and has_learned and (evidence := collapse(quality)):
+        advice = "Go back to where coverage was higher, and lower betas[0] or add an R1 penalty."
+        return Finding("mode collapse", evidence, advice)
+    return finding
 
 
-def in_words(players: list[Player]) -> str:
-    verdict, evidence, advice = diagnose(players)
+def in_words(players: list[Player], quality: Quality | None) -> str:
+    verdict, evidence, advice = diagnose(players, quality)
+    samples = [samples_in_words(quality)] if quality else []
     learned = [
         f"Learned by {p.name}: push {p.learned.push:.2f}, growth {p.learned.growth:.2f}."
         for p in players
         if p.learned
     ]
-    return "\n".join([f"{verdict.capitalize()}: {evidence}.", advice, *learned])
+    return "\n".join([f"{verdict.capitalize()}: {evidence}.", advice, *samples, *learned])
 
 
 def _diverged(players: list[Player]) -> Finding | None:
     for player in players:
         if not player.history.is_finite:
-            advice = "Go back to a checkpoint, and divide lr by 3 to 10."
+            advice = (
+                "Go back to a checkpoint, and divide lr by 3 to 10. If the curves were calm until "
+                "then, look for a NaN in the data or the loss instead."
+            )
             return Finding("step too large", f"the weights of {player.name} are not finite", advice)
     return None
 
 
 def _too_short(players: list[Player]) -> Finding | None:
-    behind = min(players, key=lambda player: player.history.cycles)
-    if behind.history.cycles >= FEWEST_CYCLES:
+    if all(p.is_paused or p.history.cycles >= FEWEST_CYCLES for p in players):
         return None
     evidence = f"a verdict needs about {FEWEST_CYCLES * CYCLE} iterations of each player"
     return Finding("too short", evidence, "Train for longer, with every optimizer stepping.")
@@ -74,7 +88,7 @@ def _too_short(players: list[Player]) -> Finding | None:
 def _too_large(players: list[Player]) -> Finding | None:
     # Long steps are no fault while the gradients follow them smoothly, or are down to rounding.
     smoothest = min(player.signs.overshoot for player in players)
-    for name, signs, history, learned in (p for p in players if p.signs.gradient_left > GONE):
+    for name, signs, history, learned, *_ in (p for p in players if p.signs.gradient_left > GONE):
         if learned and learned.can_shorten:  # It seeks the longest step that works, whatever lr is.
             continue
         swings = signs.overshoot > OVERSHOOTING and history.shrinkage > SHRINKING
@@ -95,7 +109,7 @@ def _harmed(players: list[Player]) -> Finding | None:
     is_ill = len(players) > 1 and any(
         p.signs.spikes > SPIKY or p.signs.gradient_left < VANISHED for p in players
     )
-    for name, _, history, _ in _sides(players)[0] if stride > LONG_STRIDE else ():
+    for name, _, history, *_ in _sides(players)[0] if stride > LONG_STRIDE else ():
         if history.swelling > SWOLLEN and (is_ill or stride > WILD_STRIDE):
             harm = f"swollen the weights of {name} {history.swelling:.0f}-fold"
         elif history.dead > MOSTLY and max(p.signs.gradient_left for p in players) > GONE:
@@ -107,14 +121,47 @@ def _harmed(players: list[Player]) -> Finding | None:
     return None
 
 
+def _idle(players: list[Player]) -> Finding | None:
+    for player in players:
+        if player.is_paused:
+            evidence, advice = "takes no steps", "If that is no warm-up, check its condition."
+        elif not player.history.has_had_gradient:
+            evidence = "has had no gradient since the monitor was attached"
+            advice = "If that is no warm-up, check its loss's weight, and for saturated outputs."
+        else:
+            continue
+        return Finding("unclear", f"{player.name} {evidence}", advice)
+    return None
+
+
+def _vanished(players: list[Player]) -> Finding | None:
+    """A solved game loses its gradients, and so does one whose discriminator is saturated."""
+    faded = [player for player in players if player.signs.gradient_left < VANISHED]
+    noisy = [player for player in faded if player.signs.overshoot > -NOISELESS]
+    is_solved = len(faded) == len(players) and not any(
+        player.scales_steps or player.signs.straightness > STRAIGHT for player in noisy
+    )
+    # A generator's gradient may well fade beside a live one, as when it has learned to reconstruct.
+    sides_are_known = bool(_sides(players)[1])
+    suspects = [p for p in faded if p in _sides(players)[1] or not sides_are_known]
+    if len(players) == 1 or is_solved or not suspects:
+        return None
+    name, signs, *_ = suspects[0]
+    return Finding(
+        "unclear",
+        f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak, which a win, a "
+        "saturated output and a solved game all do",
+        "Look at the discriminator's outputs on real and generated data. If they differ, it has "
+        "won. If both are at one end, it is stuck: use a loss on logits, or a lower lr.",
+    )
+
+
 def _won(players: list[Player]) -> Finding | None:
     generators, discriminators = _sides(players)
     advice = "Lower the discriminator's lr or raise the generator's, or add an R1 penalty."
-    for generator, (name, signs, history, _) in product(generators, discriminators):
+    for generator, (name, signs, history, *_) in product(generators, discriminators):
         left = generator.signs.gradient_left
-        # A saturating loss takes the generator's gradient along, and the weights drift on.
-        drifts = signs.straightness > STRAIGHT and signs.overshoot > -NOISELESS
-        if signs.gradient_left < VANISHED and (left > ALIVE or drifts):
+        if signs.gradient_left < VANISHED and left > ALIVE:
             evidence = f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak"
         elif left > ALIVE and history.norm < DWARFED * generator.history.norm:
             evidence = f"the gradient of {name} is under {DWARFED} of that of {generator.name}"
@@ -135,7 +182,7 @@ def _converging(players: list[Player]) -> Finding | None:
 
 
 def _too_small(players: list[Player]) -> Finding | None:
-    name, signs, history, _ = min(players, key=lambda player: player.signs.straightness)
+    name, signs, history, *_ = min(players, key=lambda player: player.signs.straightness)
     travels = [player.history.travel for player in players]
     # A model that has learned drifts on along a line too, but its gradient is all noise.
     is_led = signs.straightness > STRAIGHT and max(p.signs.persistence for p in players) > LED
@@ -153,7 +200,7 @@ def _too_small(players: list[Player]) -> Finding | None:
 
 
 def _circling(players: list[Player]) -> Finding | None:
-    name, signs, _, _ = max(players, key=lambda player: player.signs.persistence)
+    name, signs, *_ = max(players, key=lambda player: player.signs.persistence)
     if len(players) == 1:
         return None
     if signs.persistence > PERSISTENT or _all_persist(players):
@@ -186,9 +233,6 @@ def _all_persist(players: list[Player]) -> bool:
 
 
 def _sides(players: list[Player]) -> tuple[list[Player], list[Player]]:
-    """The generators and the discriminators: by their names, or else by their order."""
-    named = [
-        p for p in players if re.search(r"(?i)disc|critic|advers|(\b|_|net)d(\b|_|\d)", p.name)
-    ]
-    discriminators = named if 0 < len(named) < len(players) else players[1:]
-    return [p for p in players if p not in discriminators], discriminators
+    """The generators and the discriminators. Both are empty if nothing tells them apart."""
+    sides = list(zip(players, are_discriminators([p.name for p in players]) or (), strict=False))
+    return [p for p, judges in sides if not judges], [p for p, judges in sides if judges]

@@ -3,6 +3,7 @@
 import sys
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,9 +13,11 @@ from .._engine import shards
 from .._theory.certificates import Certificate
 from ..problems import Problem
 from .board import SIGNS, Board
+from .clock import Clock
 from .curves import Sums, of_the_game
 from .diagnosis import Player, diagnose, in_words
-from .watch import Watch
+from .samples import Quality, measure
+from .watch import Watch, untraced
 
 _attached: "weakref.WeakSet[Monitor]" = weakref.WeakSet()
 
@@ -35,6 +38,8 @@ class Monitor:
         problem: A game with a known solution, to draw the Lyapunov value and the bound as well.
         step: Returns the step at which the losses are logged, to put the curves on their axis.
             By default that is the iteration.
+        samples: Returns a batch of real and one of generated samples, for `add_samples`. It is
+            called at each record, without gradients, and uses up no random numbers of torch's.
         quiet: Whether `close` leaves out the `summary`.
 
     Example:
@@ -62,11 +67,17 @@ class Monitor:
         problem: Problem | None = None,
         step: Callable[[], int] | None = None,
         quiet: bool = False,
+        samples: Callable[[], tuple[Any, Any]] | None = None,
     ) -> None:
         if type(every) is not int or every < 1:
             raise ValueError(f"Monitor got every={every!r}. Set it to a whole number above zero.")
         if step is not None and not callable(step):
             raise TypeError(f"Monitor got step={step!r}. Pass a function, such as lambda: step.")
+        if samples is not None and not callable(samples):
+            raise TypeError(
+                f"Monitor got a {type(samples).__name__} as samples=. Pass a function that returns "
+                "(real, generated), or give the two batches to add_samples()."
+            )
         self._watches = [Watch(opt, player, every) for player, opt in _named(optimizer).items()]
         if problem is not None and len(self._watches) > 1:
             raise ValueError(
@@ -80,27 +91,44 @@ class Monitor:
         self._step, self._quiet, self._last_step = step, quiet, 0
         self._sums: dict[Watch, tuple[int, Sums]] = {}
         self._drawn_cycles: dict[str, int] = {}
+        self._clock, self._round = Clock(len(self._watches)), 0
+        self._samples = samples
+        self._quality: tuple[int, Quality] | None = None
         self._hooks = []
         for watch in self._watches:
             self._hooks += [
-                watch.optimizer.register_step_pre_hook(_untraced(self._before_step, watch)),
-                watch.optimizer.register_step_post_hook(_untraced(self._after_step, watch)),
+                watch.optimizer.register_step_pre_hook(untraced(partial(self._before, watch))),
+                watch.optimizer.register_step_post_hook(untraced(partial(self._after, watch))),
                 watch.optimizer.register_load_state_dict_post_hook(watch.count_earlier_steps),
             ]
-        self._board.lay_out(adapts=any(player.learned for player in self._players()))
+        self._board.lay_out(any(player.learned for player in self._players()), bool(samples))
         _attached.add(self)
+
+    def add_samples(self, real: Any, generated: Any) -> dict[str, float]:
+        """Draw and return precision, coverage and variety, and let them join the `verdict`.
+
+        Each is a tensor or an array with a sample, or its features, in each row. About 500 of each
+        are enough, and at least 32 are needed.
+        """
+        quality = measure(real, generated)
+        self._quality = self._round, quality
+        if self in _attached:
+            values = {_join(SIGNS, name): value for name, value in quality._asdict().items()}
+            self._write(values, self._round)
+        return quality._asdict()
 
     def verdict(self) -> str:
         """What the last 1,000 iterations look like, or the later half of a shorter run.
 
         One of ``"healthy"``, ``"circling"``, ``"discriminator won"``, ``"step too large"``,
-        ``"step too small"`` and, in the first 200 iterations, ``"too short"``.
+        ``"step too small"``, ``"mode collapse"`` if it has samples, ``"unclear"`` where the signs
+        do not decide and, in the first 200 iterations, ``"too short"``.
         """
-        return diagnose(self._players()).verdict
+        return diagnose(*self._evidence()).verdict
 
     def summary(self) -> str:
         """The `verdict` in a few lines: what it rests on, and what to change."""
-        return in_words(self._players())
+        return in_words(*self._evidence())
 
     def close(self) -> None:
         """Detach, log the `summary` and print it to stderr. A writer passed in stays open."""
@@ -110,6 +138,7 @@ class Monitor:
         for hook in self._hooks:
             hook.remove()
         for watch in self._watches:
+            watch.look_for_nan()
             watch.release()
         if self._board.writes and not self._quiet:
             summary = self.summary()
@@ -131,13 +160,41 @@ class Monitor:
         return next(candidate for candidate in candidates if candidate not in taken)
 
     def _players(self) -> list[Player]:
-        return [player for watch in self._watches for player in watch.players().values()]
+        return [
+            player._replace(is_paused=self._clock.is_paused(place))
+            for place, watch in enumerate(self._watches)
+            for player in watch.players().values()
+        ]
 
-    def _before_step(self, watch: Watch) -> None:
-        round_ = min([other.position()[0] for other in self._watches])
+    def _evidence(self) -> tuple[list[Player], Quality | None]:
+        for watch in self._watches if self in _attached else ():
+            watch.look_for_nan()
+        # Samples from the first half of the run say little about its end.
+        is_recent = self._quality and 2 * self._quality[0] >= self._round
+        return self._players(), self._quality[1] if self._quality and is_recent else None
+
+    def _before(self, watch: Watch, *_: Any) -> None:
+        round_ = self._round = self._clock.tick([other.position()[0] for other in self._watches])
         watch.pending = watch.before(round_) if watch.is_due(round_) else None
+        if self._samples and watch.pending and watch is self._watches[0]:
+            self._ask_for_samples(self._samples)
 
-    def _after_step(self, watch: Watch) -> None:
+    def _ask_for_samples(self, samples: Callable[[], Any]) -> None:
+        if self._round % self.every:
+            return
+        params = (p for group in self._watches[0].optimizer.param_groups for p in group["params"])
+        devices = {param.device for param in params if not param.is_cpu}
+        kind = next((device.type for device in devices), "cuda")
+        with torch.no_grad(), torch.random.fork_rng(devices, device_type=kind):
+            pair = samples()
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(
+                f"Monitor's samples= returned a {type(pair).__name__}. Have it return the pair "
+                "(real, generated)."
+            )
+        self.add_samples(*pair)
+
+    def _after(self, watch: Watch, *_: Any) -> None:
         watch.steps += 1
         if (pending := watch.pending) and (record := watch.after(pending)):
             scalars = {_join(tag, watch.name): value for tag, value in record[0].items()}
@@ -169,12 +226,6 @@ class Monitor:
         self._last_step = int(self._step()) if self._step else iteration
         named = {_join(tag, self.name): value for tag, value in scalars.items()}
         self._board.write(named, self._last_step)
-
-
-def _untraced(method: Callable[[Watch], None], watch: Watch) -> Callable[..., None]:
-    """A hook that torch.compile leaves alone. Its guard would cost more than most calls do."""
-    guarded = torch.compiler.disable(method)
-    return lambda *_: (guarded if torch.compiler.is_compiling() else method)(watch)
 
 
 def _join(*parts: str | None) -> str:

@@ -35,6 +35,7 @@ class History(NamedTuple):
 
     cycles: int
     norm: float  # of the gradient
+    has_had_gradient: bool
     wildest_stride: float  # the longest after which the gradient had lost its direction
     swelling: float  # the norm of the weights, over their first; 1 if that was zero
     dead: float  # the share of the entries that once had a gradient, and have none now
@@ -57,7 +58,7 @@ class Probe:
         self._sample: dict[str, float | None] = {}
         self._samples: deque[dict[str, float | None]] = deque(maxlen=LONGEST_WINDOW)
         self._norms: list[float] = []  # one for each whole cycle
-        self._is_finite = True
+        self.is_finite = True
 
     def look(self, round_: int, weights: Snapshot, field: Snapshot) -> None:
         """Take in a round that is among the `PROBES`."""
@@ -77,7 +78,7 @@ class Probe:
     def _begin(self, cycle: int, weights: Snapshot, field: Snapshot) -> None:
         move = difference(weights, self._weights) if cycle == self._cycle + 1 else {}
         turn, self._size = self._source.gram(move, self._move), self._source.norm(weights)
-        self._is_finite = math.isfinite(self._size)
+        self.is_finite = math.isfinite(self._size)
         if self._first_size is None:
             self._first_size = self._size
         sample = {key: entries[::_SAMPLING].sign() for key, entries in field.items()}
@@ -114,12 +115,13 @@ class Probe:
         return History(
             cycles=cycles,
             norm=self._norm(),
+            has_had_gradient=self._most_alive > 0 or self._peak > 0,
             wildest_stride=self._wildest_stride,
             swelling=self._size / self._first_size if self._first_size else 1,
             dead=self._mean("dead"),
             travel=self._mean("travel"),
             shrinkage=late / early if early else float(late > 0),
-            is_finite=self._is_finite,
+            is_finite=self.is_finite,
         )
 
     def release(self) -> None:

@@ -1,10 +1,13 @@
 """One watched optimizer: how far it is, and what is measured at which of its steps."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch.nn.parameter import is_lazy
 
 from .._core.options import Group
+from .._engine import shards
 from .curves import Curves, Sums
 from .diagnosis import Player
 from .signs import CYCLE, LAG, PROBES, Probe
@@ -77,8 +80,16 @@ class Watch:
             learned = self.source.learned(first)
             word = name or self.name or "model"
             title = f"the {word}" if len(word) > 3 else f"player {word}"
-            players[name] = Player(title, probe.signs(), probe.history(), learned)
+            players[name] = Player(title, probe.signs(), probe.history(), learned, "eps" in first)
         return players
+
+    @torch.no_grad()
+    def look_for_nan(self) -> None:
+        """In this process's weights as they are now, since a paused player is not measured."""
+        for name, groups in self._players().items():
+            weights = [p for g in groups for p in g["params"] if not is_lazy(p) and not p.is_meta]
+            is_finite = all(shards.local(weight).isfinite().all() for weight in weights)
+            self._probes.setdefault(name, Probe(self.source)).is_finite = is_finite
 
     def release(self) -> None:
         self._curves, self.pending = Curves(self.source), None
@@ -92,3 +103,9 @@ class Watch:
             for name, maximize in (("minimiser", False), ("maximiser", True))
         }
         return self.source.players() or (sides if all(sides.values()) else {None: groups})
+
+
+def untraced(function: Callable[..., None]) -> Callable[..., None]:
+    """A hook that torch.compile leaves alone. Its guard would cost more than most calls do."""
+    guarded = torch.compiler.disable(function)
+    return lambda *given: (guarded if torch.compiler.is_compiling() else function)(*given)

@@ -1,0 +1,27 @@
+"""Which players are generators and which discriminators, by their names."""
+
+import re
+
+GENERATOR, DISCRIMINATOR = "generator", "discriminator"
+UNNAMED = "optimizer"
+"""With a number, the name of a player whose side nobody has told."""
+
+_PATTERNS = {
+    DISCRIMINATOR: r"disc|critic|advers|(\b|_|net)d(\b|_|\d)",
+    GENERATOR: r"gen(erator|\b|_)|predictor|coder|(\b|_|net)g(\b|_|\d)",
+}
+
+
+def role(name: str) -> str | None:
+    """The side that a name suggests, if any."""
+    return next((side for side, words in _PATTERNS.items() if re.search(words, name, re.I)), None)
+
+
+def are_discriminators(names: list[str]) -> list[bool] | None:
+    """By the names, or else by the order. None if the order means nothing."""
+    named = [role(name) == DISCRIMINATOR for name in names]
+    if any(named) and not all(named):
+        return named
+    if len(names) > 1 and re.search(rf"{UNNAMED}_\d+$", names[0]):
+        return None
+    return [index > 0 for index in range(len(names))]
