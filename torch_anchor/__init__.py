@@ -6,6 +6,7 @@ from ._core.optimizer import AnchoredOptimizer
 from ._core.options import TheoryWarning
 from ._core.sequences import Coefficients, StepRule
 from ._engine.vectors import Vector, Vectors
+from ._launch.replacement import replace_adam
 from ._methods.adam import AnchoredAdam, AnchoredAdamW, AnchoredExtraAdam
 from ._methods.eag import EAG
 from ._methods.feg import FEG
@@ -47,6 +48,7 @@ __all__ = [
     "constraints",
     "frozen_statistics",
     "problems",
+    "replace_adam",
     "solve",
     "worst_case",
     "worst_cases",

@@ -1,0 +1,1 @@
+"""Trying `MinimaxAdam` and `Monitor` on code that is not edited."""

@@ -1,0 +1,60 @@
+"""Attaches `Monitor` to optimizers that nobody has introduced."""
+
+from pathlib import Path
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+from .._engine import shards
+from .._monitor.monitor import Monitor
+from .._monitor.roles import GENERATOR, UNNAMED, role
+from .._monitor.watch import untraced
+
+
+class Watcher:
+    """Optimizers that are built before any of them steps are taken for the players of one game."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder = Path(folder)
+        self._waiting: dict[Optimizer, str | None] = {}
+        self._monitors: list[Monitor] = []
+        self._hook: Any = None
+
+    def add(self, optimizer: Optimizer, name: str | None) -> None:
+        """Watch it from the first step of its game."""
+        trained = _trained(optimizer)
+        # A script may build one twice, as when it resumes, and a wrapper shares its weights.
+        self._waiting = {old: n for old, n in self._waiting.items() if _trained(old) != trained}
+        self._waiting[optimizer] = name
+        self._hook = self._hook or register_optimizer_step_pre_hook(untraced(self._attach))
+
+    def close(self) -> None:
+        """Detach from all, and print each game's verdict."""
+        if self._hook:
+            self._hook.remove()
+        for monitor in self._monitors:
+            monitor.close()
+        self._waiting, self._monitors, self._hook = {}, [], None
+
+    def _attach(self, stepping: Optimizer, *_: Any) -> None:
+        if self._waiting and stepping in map(shards.innermost, self._waiting):
+            waiting, self._waiting = self._waiting, {}
+            game = len(self._monitors) + 1
+            folder = self._folder / f"game_{game}" if game > 1 else self._folder
+            self._monitors.append(Monitor(_by_name(waiting), folder))
+
+
+def _trained(optimizer: Optimizer) -> set[int]:
+    return {id(param) for group in optimizer.param_groups for param in group["params"]}
+
+
+def _by_name(names: dict[Optimizer, str | None]) -> Any:
+    """As `Monitor` takes them, with any generator first."""
+    if len(names) == 1:
+        return next(iter(names))
+    named: dict[str, Optimizer] = {}
+    for number, (optimizer, name) in enumerate(names.items(), 1):
+        is_free = name and name not in named
+        named[str(name) if is_free else f"{name or UNNAMED}_{number}"] = optimizer
+    return dict(sorted(named.items(), key=lambda item: role(item[0]) != GENERATOR))
