@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST_PYTHON ?= python3.10
+OLDEST_VENV ?= .venv-oldest
 
-.PHONY: demo test paper worst-cases
+.PHONY: demo test test-oldest paper worst-cases
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/train_gan.py --optimizer minimax-adam
@@ -18,6 +20,16 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+# The same tests on the oldest Python, with every dependency at its floor.
+test-oldest: $(OLDEST_VENV)/.floors
+	OMP_NUM_THREADS=1 $(OLDEST_VENV)/bin/python -m pytest -q -n 2
+
+$(OLDEST_VENV)/.floors: setup.cfg
+	$(OLDEST_PYTHON) -m venv $(OLDEST_VENV)
+	sed -n 's/^ \{4\}\([a-z-]*\)>=/\1==/p' setup.cfg > $(OLDEST_VENV)/floors.txt
+	$(OLDEST_VENV)/bin/python -m pip install --editable ".[dev]" -c $(OLDEST_VENV)/floors.txt
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

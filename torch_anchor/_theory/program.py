@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import torch
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from .game_class import GameClass
 from .tracing import Array, Trace
@@ -106,7 +107,8 @@ def _solve(left: Array, right: Array, target: Array, margin: float) -> tuple[Arr
             equilibrate_enable=False,  # the rows and columns are scaled already
             iterative_refinement_enable=False,  # it takes a fifth of the time, and gains nothing
             static_regularization_constant=1e-7,  # with less it stalls on larger programs
-            accept_unknown=True,  # where it stalls, its last multipliers may still pass the check
+            # Where it stalls, its last multipliers may still pass the check. cvxpy 1.7 drops them.
+            **({"accept_unknown": True} if hasattr(CLARABEL, "ACCEPT_UNKNOWN") else {}),
         )
     if gram.value is None or conditions.dual_value is None:
         return np.full((size, size), math.nan), np.full(len(left), math.nan)
