@@ -47,7 +47,7 @@ def runs(study: Study, seeds: Sequence[int]) -> Iterator[tuple[str, Quality]]:
         for start in range(0, len(pairs), task.stack):
             some = pairs[start : start + task.stack]
             train(task, study.arena._replace(score=keep), METHODS["Adam"], some)
-    looks = len(study.task.scored_steps)
+    looks = len(task.scored_steps)
     for samples in drawn[looks - 1 :: 2 * looks]:  # the last weights, at the end
         yield classes_drawn(study.arena.score, samples), measure(real[:COUNT], samples)
 

@@ -1,5 +1,6 @@
 """What a GPU would be asked to do: on fake CUDA tensors, and by counting kernels and host reads."""
 
+import contextlib
 import functools
 from types import SimpleNamespace
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 from support import EVERYTHING, MINIMAX
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -22,6 +24,30 @@ from torch_anchor import (
 )
 
 SILENT = [name for name, make in EVERYTHING.items() if make.keywords.get("restart") != "adaptive"]
+
+
+class WithoutDeviceGuard(TorchFunctionMode):
+    """In torch 2.7 these methods ask the driver for the device, even of a fake tensor."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        operators = {
+            torch.Tensor.copy_: torch.ops.aten.copy_,
+            torch.Tensor.__invert__: torch.ops.aten.bitwise_not,
+            torch.Tensor.__getitem__: _rows,
+        }
+        return operators.get(function, function)(*args, **(kwargs or {}))
+
+
+def _rows(tensor, index):
+    if isinstance(index, slice):
+        return torch.ops.aten.slice(tensor, 0, index.start, index.stop, index.step or 1)
+    return tensor.select(0, index)
+
+
+@contextlib.contextmanager
+def fake_tensors():
+    with FakeTensorMode(), WithoutDeviceGuard():
+        yield
 
 
 class Calls(TorchDispatchMode):
@@ -71,7 +97,7 @@ def test_a_step_reads_nothing_and_mixes_no_dtypes(name, dtype):
 @pytest.mark.parametrize("name", SILENT)
 @pytest.mark.parametrize("tensor_lr", [False, True])
 def test_on_cuda_every_kernel_gets_tensors_of_that_device_and_none_waits(name, tensor_lr):
-    with FakeTensorMode():  # a read from a fake tensor raises
+    with fake_tensors():  # a read from a fake tensor raises
         optimizer = EVERYTHING[name](parameters(3, "cuda"))
         if tensor_lr:
             optimizer.param_groups[0]["lr"] = torch.rand(1, device="cuda")
@@ -86,7 +112,7 @@ def test_on_cuda_every_kernel_gets_tensors_of_that_device_and_none_waits(name, t
 
 
 def test_an_adam_class_is_built_with_an_lr_on_the_device():
-    with FakeTensorMode():
+    with fake_tensors():
         lr = torch.rand((), device="cuda")
         optimizer = AnchoredAdam(parameters(2, "cuda"), lr, adapt=True)
         (call,) = recorded(optimizer, 1, fake=True).named("_fused")
@@ -123,7 +149,7 @@ def test_a_constraint_takes_few_kernels_and_treats_each_tensor_by_itself(constra
 
 @pytest.mark.parametrize("name", SILENT)
 def test_only_a_capturable_optimizer_steps_during_a_graph_capture(name, monkeypatch):
-    with FakeTensorMode():
+    with fake_tensors():
         optimizer = EVERYTHING[name](parameters(2, "cuda"))
         recorded(optimizer, 3, fake=True)
         stream, cuda = SimpleNamespace(is_capturing=lambda: True), torch.device("cuda")
@@ -149,7 +175,7 @@ def test_anchored_adam_is_the_fused_kernel_and_two_more():
 def test_a_compiled_step_gets_its_numbers_without_a_copy_from_the_host():
     from torch_anchor._core.stepping import advance
 
-    with FakeTensorMode(), Calls(fake=True) as calls:
+    with fake_tensors(), Calls(fake=True) as calls:
         optimizer = AnchoredAdam(parameters(2, "cuda"))
         assert advance(optimizer, compiling=True) == []  # the first iteration runs eagerly
         ((_, scalars, _),) = advance(optimizer, compiling=True)

@@ -1,5 +1,8 @@
 """Precision and coverage, and the verdict of mode collapse."""
 
+from dataclasses import replace
+
+import monitor_collapse
 import pytest
 import torch
 from gan.data import digits
@@ -96,3 +99,13 @@ def test_bad_samples_are_refused_before_the_step(pair, message):
     assert optimizer.param_groups[0]["params"][0] == 0
     with pytest.raises(TypeError, match="add_samples"):
         idle_monitor(samples=pair)
+
+
+def test_the_benchmark_sorts_every_run(monkeypatch, capsys):
+    def brief(task, **changes):
+        return replace(task, steps=20, **changes) if "critic_pace" in changes else task
+
+    monkeypatch.setattr(monitor_collapse, "replace", brief)
+    monitor_collapse.main(["--tasks", "ring", "--seeds", "0"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert sum(int(count) for row in rows for count in row[2:5]) == 5

@@ -1,6 +1,7 @@
 """Monitor tells the kinds of run apart, under minibatch noise."""
 
 import monitor_diagnoses
+import monitor_tasks
 import pytest
 import torch
 from gan.data import digits
@@ -204,3 +205,34 @@ def test_a_critic_that_takes_a_hundred_steps_does_not_make_the_generator_paused(
         players[side].grad = torch.ones(1)
         optimizers[side].step()
     assert list(curves["operator/norm_squared/discriminator"]) == [0, 1, 2]
+
+
+@each_optimizer
+def test_a_discriminator_that_has_only_just_started_is_not_judged(kind):
+    def change(step, x, y):
+        y.grad *= step >= 500
+
+    assert taking_turns(kind, 600, lambda _: True, change)[0].verdict() == "too short"
+
+
+@pytest.mark.parametrize("slope, verdict", [(1e-4, "step too small"), (0.1, "unclear")])
+def test_one_player_on_a_line_is_not_circling(slope, verdict):
+    def change(step, x, y):
+        x.grad = slope * (1 + 0.3 * torch.randn(20))
+
+    assert taking_turns(torch.optim.SGD, 600, lambda _: True, change)[0].verdict() == verdict
+
+
+def test_the_stored_runs_give_the_documented_error_rates():
+    runs = monitor_tasks.stored(monitor_tasks.RESULTS / "monitor.jsonl")
+    assert len(runs) == (len(monitor_tasks.TASKS) - 2) * len(monitor_tasks.KINDS)
+    table, _ = monitor_tasks.report(runs).split("\n\n")
+    assert table in (monitor_tasks.RESULTS.parents[1] / "docs" / "monitor.md").read_text("utf-8")
+
+
+def test_the_benchmark_of_all_tasks_runs_and_resumes(tmp_path, capsys):
+    command = ["--tasks", "ring", "--steps", "20", "--results", str(tmp_path / "runs")]
+    for _ in range(2):
+        monitor_tasks.main(command)
+        assert "| Tuned Adam | 0 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
+    assert len((tmp_path / "runs").read_text().splitlines()) == len(monitor_tasks.KINDS)

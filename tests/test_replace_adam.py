@@ -58,6 +58,22 @@ def test_groups_with_iterators_and_names_reach_it_whole():
     assert groups[1]["param_names"] == ["weight", "bias"] and groups[1]["average"] is False
 
 
+def test_a_script_may_resize_a_weight_together_with_adams_moments():
+    with replace_adam():
+        optimizer = Adam([torch.zeros(3)], lr=0.1)
+    params = optimizer.param_groups[0]["params"]
+    for step in range(60):
+        params[0].grad = params[0] - 1
+        optimizer.step()
+        if step == 9:
+            entry = optimizer.state.pop(params[0])
+            entry |= {name: entry[name].repeat(2) for name in ("exp_avg", "exp_avg_sq")}
+            params[0] = params[0].repeat(2)
+            optimizer.state[params[0]] = entry
+    optimizer.eval()
+    torch.testing.assert_close(params[0], torch.ones(6), atol=0.1, rtol=0)
+
+
 class Clipped(Adam):
     pass
 
@@ -65,6 +81,9 @@ class Clipped(Adam):
 class Foreign(torch.optim.Optimizer):
     def __init__(self, params):
         super().__init__(params, {})
+
+    def step(self):
+        pass
 
 
 @pytest.mark.parametrize(
@@ -164,6 +183,12 @@ def test_the_monitor_names_the_players_and_changes_nothing(keep_adam, tmp_path):
     for folder in (tmp_path, tmp_path / "game_2"):
         assert {"operator/norm_squared/netG", "operator/norm_squared/netD"} < tags(folder)
         assert ("adapt/push/netD" in tags(folder)) != keep_adam
+
+
+def test_an_optimizer_without_an_lr_is_watched_too(tmp_path):
+    with replace_adam(monitor=tmp_path):
+        trained(Foreign, 2)
+    assert "operator/norm_squared" in tags(tmp_path)
 
 
 def test_networks_that_share_an_optimizer_are_known_by_their_class(capsys):

@@ -47,8 +47,9 @@ class Curves:
         optimizer, self._weights = self._source.optimizer, moment.weights
         groups = optimizer.param_groups
         if not isinstance(optimizer, AnchoredOptimizer):
-            self._scalars = {"step/size": float(groups[0]["lr"])}
-            for suffix, (first, *_) in self._parts().items():
+            has_lr = all(group.get("lr") is not None for group in groups)  # Adafactor may have none
+            self._scalars = {"step/size": float(groups[0]["lr"])} if has_lr else {}
+            for suffix, (first, *_) in self._parts().items() if has_lr else ():
                 self._scalars |= self._learned(suffix, first, float(first["lr"]))
             return
         restarts = max(group["restarts"] for group in groups)

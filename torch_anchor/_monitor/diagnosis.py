@@ -19,8 +19,8 @@ FEWEST_CYCLES = 4
 PERSISTENT, ALL_PERSISTENT, LED = 0.6, 0.35, 0.2  # persistence
 OVERSHOOTING = 0.5  # overshoot
 ALL_SMOOTH, SMOOTH, NOISELESS = 0.6, 0.8, 0.999  # minus overshoot
-STRAIGHT, STRAIGHT_IF_STUCK = 0.8, 0.5  # straightness
-LONG_STRIDE, WILD_STRIDE = 0.1, 1.0  # stride
+DEAD_STRAIGHT, STRAIGHT, STRAIGHT_IF_STUCK = 0.95, 0.8, 0.5  # straightness
+LONG_STRIDE, ROUGH_STRIDE, WILD_STRIDE = 0.1, 0.3, 1.0  # stride
 FADING, ALIVE, VANISHED, GONE = 0.3, 0.1, 0.02, 1e-4  # gradient_left
 SPIKY = 0.33  # spikes
 FAST, STUCK = 0.03, 0.005  # travel
@@ -45,8 +45,8 @@ class Finding(NamedTuple):
 
 def diagnose(players: list[Player], quality: Quality | None) -> Finding:
     """The first finding that holds. A cause comes before the faults that it leads to."""
-    rules = _diverged, _too_short, _too_large, _harmed, _idle, _won, _vanished, _converging
-    findings = (rule(players) for rule in (*rules, _too_small, _circling))
+    rules = _diverged, _too_short, _idle, _too_large, _harmed, _won, _vanished, _converging
+    findings = (rule(players) for rule in (*rules, _too_small, _lopsided, _circling, _shaken))
     finding = next(filter(None, findings), None) or _healthy(players)
     # A generator that is broken, or has yet to learn, has no variety either.
     has_learned = finding.verdict not in ("step too large", "step too small", "too short")
@@ -79,7 +79,8 @@ def _diverged(players: list[Player]) -> Finding | None:
 
 
 def _too_short(players: list[Player]) -> Finding | None:
-    if all(p.is_paused or p.history.cycles >= FEWEST_CYCLES for p in players):
+    active = [p.history.cycles for p in players if p.history.cycles and not p.is_paused]
+    if min(active, default=0) >= FEWEST_CYCLES:
         return None
     evidence = f"a verdict needs about {FEWEST_CYCLES * CYCLE} iterations of each player"
     return Finding("too short", evidence, "Train for longer, with every optimizer stepping.")
@@ -125,7 +126,7 @@ def _idle(players: list[Player]) -> Finding | None:
     for player in players:
         if player.is_paused:
             evidence, advice = "takes no steps", "If that is no warm-up, check its condition."
-        elif not player.history.has_had_gradient:
+        elif not player.history.cycles:
             evidence = "has had no gradient since the monitor was attached"
             advice = "If that is no warm-up, check its loss's weight, and for saturated outputs."
         else:
@@ -197,6 +198,26 @@ def _too_small(players: list[Player]) -> Finding | None:
         f"the weights of {name} creep along a line (straightness {signs.straightness:.2f})",
         "Multiply lr by 3 to 10, unless a schedule has lowered it on purpose.",
     )
+
+
+def _lopsided(players: list[Player]) -> Finding | None:
+    """One player follows its gradient along a line, and another does not. That is no circle."""
+    name, signs, history, *_ = max(players, key=lambda player: player.signs.persistence)
+    is_alone = any(player.signs.straightness < STRAIGHT for player in players)
+    if not (is_alone and signs.persistence > PERSISTENT and signs.straightness > DEAD_STRAIGHT):
+        return None
+    evidence = f"{name} alone moves along a line (straightness {signs.straightness:.2f})"
+    if history.travel < STUCK:
+        return Finding("step too small", evidence, "Multiply its lr by 3 to 10.")
+    return Finding("unclear", evidence, "It is still learning, or lags. Try a larger lr for it.")
+
+
+def _shaken(players: list[Player]) -> Finding | None:
+    name, _, history, *_ = max(players, key=lambda player: player.history.wildest_stride)
+    if history.wildest_stride < ROUGH_STRIDE or history.swelling < 1:
+        return None
+    evidence = f"it is calm now, but steps have moved {name} by {history.wildest_stride:.0%}"
+    return Finding("unclear", evidence, "They may have done harm. Compare with a smaller lr.")
 
 
 def _circling(players: list[Player]) -> Finding | None:

@@ -33,9 +33,8 @@ class Signs(NamedTuple):
 class History(NamedTuple):
     """What a verdict needs beside the signs."""
 
-    cycles: int
+    cycles: int  # since its first gradient
     norm: float  # of the gradient
-    has_had_gradient: bool
     wildest_stride: float  # the longest after which the gradient had lost its direction
     swelling: float  # the norm of the weights, over their first; 1 if that was zero
     dead: float  # the share of the entries that once had a gradient, and have none now
@@ -98,6 +97,8 @@ class Probe:
 
     def _end(self, then: float, now: float, agreement: float) -> None:
         low, high = sorted((then, now))
+        if not (high or self._norms):  # A player that starts late is judged from its start.
+            return
         spikes = math.log10(high / max(low, high / 1000)) if high else 0.0
         self._samples.append(self._sample | {"persistence": agreement, "spikes": spikes})
         self._norms.append(low)  # The smaller, so that a rare spike does not count.
@@ -115,7 +116,6 @@ class Probe:
         return History(
             cycles=cycles,
             norm=self._norm(),
-            has_had_gradient=self._most_alive > 0 or self._peak > 0,
             wildest_stride=self._wildest_stride,
             swelling=self._size / self._first_size if self._first_size else 1,
             dead=self._mean("dead"),

@@ -82,6 +82,9 @@ class Player:
                 for param in group["params"]
                 if (stepping and param.grad is not None) or COUNTER in self._state.get(param, ())
             ]
+            for param in params:  # a script may resize Adam's moments, and not know of the average
+                if self._state[param].get(AVERAGE, param).shape != param.shape:
+                    del self._state[param][AVERAGE]
             by_kind = jobs.sort(params, self._state, buffers(group), [AVERAGE], with_grad=False)
             for key, rows in by_kind.items():
                 kinds[key[:3]] += rows

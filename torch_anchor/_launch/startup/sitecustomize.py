@@ -5,6 +5,8 @@ the others. Nothing heavy is imported here: a script may set CUDA_VISIBLE_DEVICE
 torch, and most worker processes never build an optimizer.
 """
 
+from __future__ import annotations  # the script may also start an older Python
+
 import atexit
 import importlib.machinery
 import importlib.util
