@@ -35,16 +35,16 @@ SAME_AS_ANOTHER = ("long", "long-codec")  # but for their length
 UNDECIDED = ("unclear", "too short")
 HARM = 1.1  # times the distance of the task's better healthy run
 
-Fault = Callable[[list[Tensor], float], Any]  # on a player's weights, at a share of the run
+Fault = Callable[[list[Tensor], float], Any]  # on a player's weights, after so many of its steps
 
 
 def no_gradient(weights: list[Tensor], _: float) -> None:
     torch._foreach_zero_([weight.grad for weight in weights if weight.grad is not None])
 
 
-def saturated(weights: list[Tensor], share: float) -> None:
+def saturated(weights: list[Tensor], step: float) -> None:
     """What is left when every output is far out on a sigmoid."""
-    if share > 0.25:
+    if step > 150:
         torch._foreach_mul_([weight.grad for weight in weights if weight.grad is not None], 1e-6)
 
 
@@ -81,7 +81,7 @@ def run(study: Study, kind: Kind, steps: int, seed: int) -> tuple[float, list[Pl
         if fault := kind.faults[place]:
             weights, first = group["params"], group["params"][0]
             optimizer.register_step_pre_hook(
-                lambda o, *_: fault(weights, o.state.get(first, {}).get("step", 0) / steps)
+                lambda o, *_: fault(weights, o.state.get(first, {}).get("step", 0))
             )
         optimizers.append(optimizer)
         if place:

@@ -202,7 +202,7 @@ def _too_small(players: list[Player]) -> Finding | None:
 
 def _lopsided(players: list[Player]) -> Finding | None:
     """One player follows its gradient along a line, and another does not. That is no circle."""
-    name, signs, history, *_ = max(players, key=lambda player: player.signs.persistence)
+    name, signs, history, *_ = max(players, key=lambda player: player.signs.straightness)
     is_alone = any(player.signs.straightness < STRAIGHT for player in players)
     if not (is_alone and signs.persistence > PERSISTENT and signs.straightness > DEAD_STRAIGHT):
         return None
