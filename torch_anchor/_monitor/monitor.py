@@ -143,7 +143,7 @@ class Monitor:
         if self._board.writes and not self._quiet:
             summary = self.summary()
             self._board.write_text(_join(SIGNS, "summary", self.name), summary, self._last_step)
-            print(f"[{_join('Monitor', self.name)}] {summary}", file=sys.stderr)
+            sys.stderr.write(f"[{_join('Monitor', self.name)}] {summary}\n")  # ranks share it
         self._board.close()
 
     def __enter__(self) -> "Monitor":
