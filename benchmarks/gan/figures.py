@@ -12,7 +12,7 @@ from .study import Study
 from .tables import SAME_RECIPE, Pair, ratios
 
 _TITLES = {"stock": "At the recipe's published settings", "tuned": "At the settings tuned for Adam"}
-_TICKS = (0.03, 0.1, 0.3, 1, 2)
+_TICKS = (0.03, 0.1, 0.3, 1, 3, 10, 30)
 
 
 def draw(studies: Sequence[Study], folder: Path) -> None:
