@@ -16,7 +16,7 @@ def player_name(params: list[Tensor]) -> str | None:
         for path, module in _modules(frame):
             own = {param for param in module.parameters() if param.requires_grad}
             # Several networks may share an optimizer, as a vocoder's discriminators do.
-            if own and own <= trained and next(filter(trained.__contains__, params)) in own:
+            if own and own <= trained and params[0] in own:
                 for name in filter(role, (path.rpartition(".")[2], type(module).__name__)):
                     return name
     return None

@@ -11,7 +11,7 @@ class Clock:
         self._lags = [0] * players  # the rounds that each has missed
         self._seen = [[0] * players for _ in range(players)]  # what others took since it stepped
         self._iterations: list[int] = []
-        self._round = 0
+        self.round = 0
 
     def is_paused(self, player: int) -> bool:
         return max(self._seen[player]) > PAUSE
@@ -23,12 +23,12 @@ class Clock:
                 self._lags = [0] * len(iterations)
             if now != then:
                 if self.is_paused(player):
-                    self._lags[player] = max(self._round - now, 0)
+                    self._lags[player] = max(self.round - now, 0)
                 for seen in self._seen:
                     seen[player] += 1
                 self._seen[player] = [0] * len(iterations)
         self._iterations = iterations
-        self._round = min(
+        self.round = min(
             [now + self._lags[i] for i, now in enumerate(iterations) if not self.is_paused(i)]
         )
-        return self._round
+        return self.round

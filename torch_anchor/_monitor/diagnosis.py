@@ -143,8 +143,8 @@ def _vanished(players: list[Player]) -> Finding | None:
         player.scales_steps or player.signs.straightness > STRAIGHT for player in noisy
     )
     # A generator's gradient may well fade beside a live one, as when it has learned to reconstruct.
-    sides_are_known = bool(_sides(players)[1])
-    suspects = [p for p in faded if p in _sides(players)[1] or not sides_are_known]
+    _, discriminators = _sides(players)
+    suspects = [p for p in faded if p in discriminators or not discriminators]
     if len(players) == 1 or is_solved or not suspects:
         return None
     name, signs, *_ = suspects[0]

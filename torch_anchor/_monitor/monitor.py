@@ -91,7 +91,7 @@ class Monitor:
         self._step, self._quiet, self._last_step = step, quiet, 0
         self._sums: dict[Watch, tuple[int, Sums]] = {}
         self._drawn_cycles: dict[str, int] = {}
-        self._clock, self._round = Clock(len(self._watches)), 0
+        self._clock = Clock(len(self._watches))
         self._samples = samples
         self._quality: tuple[int, Quality] | None = None
         self._hooks = []
@@ -111,10 +111,10 @@ class Monitor:
         are enough, and at least 32 are needed.
         """
         quality = measure(real, generated)
-        self._quality = self._round, quality
+        self._quality = self._clock.round, quality
         if self in _attached:
             values = {_join(SIGNS, name): value for name, value in quality._asdict().items()}
-            self._write(values, self._round)
+            self._write(values, self._clock.round)
         return quality._asdict()
 
     def verdict(self) -> str:
@@ -170,17 +170,17 @@ class Monitor:
         for watch in self._watches if self in _attached else ():
             watch.look_for_nan()
         # Samples from the first half of the run say little about its end.
-        is_recent = self._quality and 2 * self._quality[0] >= self._round
+        is_recent = self._quality and 2 * self._quality[0] >= self._clock.round
         return self._players(), self._quality[1] if self._quality and is_recent else None
 
     def _before(self, watch: Watch, *_: Any) -> None:
-        round_ = self._round = self._clock.tick([other.position()[0] for other in self._watches])
+        round_ = self._clock.tick([other.position()[0] for other in self._watches])
         watch.pending = watch.before(round_) if watch.is_due(round_) else None
         if self._samples and watch.pending and watch is self._watches[0]:
             self._ask_for_samples(self._samples)
 
     def _ask_for_samples(self, samples: Callable[[], Any]) -> None:
-        if self._round % self.every:
+        if self._clock.round % self.every:
             return
         params = (p for group in self._watches[0].optimizer.param_groups for p in group["params"])
         devices = {param.device for param in params if not param.is_cpu}
