@@ -122,7 +122,7 @@ def minimax_adam(G, w, lr, betas, decay):
     """Yields the weights, the push and the growth, for a few weights and a constant lr."""
     beta, least = (betas[0], -1.0) if betas[0] else (0.5, 0.0)
     anchor, m, v, trend = w, 0 * w, 0 * w, 0 * w
-    agreement = 0.0
+    agreement, slow = 0.0, 0.005 if (w == 0).double().mean() >= 0.25 else 0.011
     push, growth, age, full = least, 1.0, 0.0, 1.0  # a steady gradient fills that share of m
     for k in itertools.count(1):
         g, b = G(w), beta if k > 1 else betas[0]
@@ -140,7 +140,7 @@ def minimax_adam(G, w, lr, betas, decay):
         if k % 7 == 0 and age > 10:
             first, size = (float(x.abs().log().mean().exp()) for x in (anchor, w))
             walk = float((w - anchor).abs().mean()) / math.sqrt(age)
-            step = walk * min(1, walk / (0.011 * first)) ** 2
+            step = walk * min(1, walk / (slow * first)) ** 2
             faded = min(max(first, size), 4 * first) / math.sqrt(1 + age / 1000)
             longest = 0.04 * min(faded, 2 * first)
             step = min(step, longest, max(lr, longest - 1.5 * lr))

@@ -196,6 +196,22 @@ def test_a_multiplier_at_its_bound_does_not_wind_up(beta1, start, bound, by_hand
     assert sum(drift(optimizer, 20)) < 20 * 2 * 0.01
 
 
+@pytest.mark.parametrize(
+    ("shape", "value", "grows"),
+    [((8,), 0.0, True), ((8, 1, 1), 0.0, True), ((8,), 0.3, False), ((8, 8), 0.0, False)],
+    ids=["new bias", "new bias of a convolution", "trained bias", "low-rank adapter"],
+)
+def test_only_an_untrained_model_grows_from_a_slow_walk(shape, value, grows):
+    torch.manual_seed(0)
+    weights = [torch.randn(64, 64).sign(), torch.full(shape, value)]
+    optimizer = MinimaxAdam(weights, 2e-3, (0.0, 0.99))
+    for _ in range(300):
+        for weight in weights:
+            weight.grad = torch.randn_like(weight) + 0.2
+        optimizer.step()
+    assert learned(optimizer)[1] > 5 if grows else learned(optimizer)[1] == 1
+
+
 def test_a_model_at_a_small_lr_is_not_dragged():
     def travel(make):
         model, _ = trained(functools.partial(make, lr=1e-5), 400)

@@ -30,6 +30,8 @@ _ALIVE = 0.02  # of g²/s². Below it a player has won or is paused, and goes ba
 
 _STRIDE = 1.0  # the step, over that of a random walk that comes as far from the anchor
 _SLOW = 0.011  # of the anchor's size. A walk with shorter steps is taken for a fine-tuning.
+_SLOW_IF_NEW = 0.005  # the same for an untrained model, whose lr may be as small if it is equalised
+_NEW = 0.25  # of the biases and gains. If so many begin at zero, the model is untrained.
 _LONGEST, _FADE = 0.04, 1000  # of the weights' size: the longest step, which fades after so many
 _MOST_SWELLING = 4.0  # so that it also fades for a player that only ever grows
 _MOST_ROOM = 2.0  # for the longest step of weights that have swollen, as those that began small do
@@ -62,6 +64,7 @@ class Evidence(NamedTuple):
     power: Tensor  # of g²/s²
     agreement: Tensor  # of g with the gradients before it, from −1 to 1
     distance: Tensor  # from the anchor
+    zeros: Tensor  # the share of the biases and gains whose anchor is zero
     first_size: Tensor  # of the anchor
     size: Tensor  # both as geometric means, so that a few large layers do not decide
 
@@ -276,7 +279,9 @@ def _learn(player: Player, beta: float, old: Learned, evidence: Evidence) -> Lea
     agreement = old.agreement.lerp(evidence.agreement, PERIOD * _AGREEMENT_RATE)
 
     walk = evidence.distance / age.sqrt()
-    step = _STRIDE * walk * (walk / (_SLOW * evidence.first_size)).square().clamp(max=1)
+    slowest = _SLOW_IF_NEW * evidence.first_size, _SLOW * evidence.first_size
+    slow = torch.where(evidence.zeros >= _NEW, *slowest)
+    step = _STRIDE * walk * (walk / slow).square().clamp(max=1)
     swelling = (evidence.size / evidence.first_size).clamp(1, _MOST_SWELLING)
     room = (swelling / (1 + age / _FADE).sqrt()).clamp(max=_MOST_ROOM)
     longest = _LONGEST * room * evidence.first_size
@@ -307,10 +312,12 @@ def _weigh(
     logs = torch.xlogy(has_size, torch.stack([anchor, weights]).abs())
     votes, distances = scaled * trend, (weights - anchor).abs() * has_size
     terms = torch.ones_like(votes), scaled.square(), votes, votes.abs(), distances, has_size, *logs
-    sums = player.total((torch.stack(terms) * player.shares()).sum(1))
-    count, power, net, mass, distance, sized = sums[:-2]
+    of_weights, of_vectors = player.shares()
+    vector_terms = torch.stack([of_vectors, of_vectors * (anchor == 0)])
+    sums = player.total(torch.cat([vector_terms, torch.stack(terms) * of_weights]).sum(1))
+    vectors, zeros, count, power, net, mass, distance, sized = sums[:-2]
     means = (power / count).nan_to_num(), (net / mass).nan_to_num(), distance / count
-    return Evidence(*means, *(sums[-2:] / sized).exp())
+    return Evidence(*means, zeros / vectors, *(sums[-2:] / sized).exp())
 
 
 def _adams_push(group: Group) -> float:

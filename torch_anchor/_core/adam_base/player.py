@@ -130,12 +130,14 @@ class Player:
         return self._joined([each.to(self.like) for each in counts]).max() if counts else self.like
 
     def shares(self) -> Tensor:
-        """For how many weights each sampled entry stands."""
+        """Two rows: for how many weights each sampled entry stands, and for how many vectors."""
         key = (self.like.device, self.like.dtype, *(param.shape for param in self._params))
         if key not in self._shares:
-            sizes = [(sampling.length(p), p.numel() * (1 + p.is_complex())) for p in self._params]
-            parts = [self.like.new_full((length,), size / max(length, 1)) for length, size in sizes]
-            self._shares[key] = self._joined(parts)
+            rows = (
+                self._joined([self._spread(count(p), sampling.length(p)) for p in self._params])
+                for count in (_real_size, _is_vector)
+            )
+            self._shares[key] = torch.stack(tuple(rows))
         return self._shares[key]
 
     def recall(self, weights: Tensor) -> Sample:
@@ -227,8 +229,20 @@ class Player:
         ]
         return self._joined(parts)
 
+    def _spread(self, total: int, length: int) -> Tensor:
+        return self.like.new_full((length,), total / max(length, 1))
+
     def _joined(self, parts: list[Tensor]) -> Tensor:
         return parts[0] if len(parts) == 1 else torch.cat([self.like.new_zeros(0), *parts])
+
+
+def _real_size(param: Tensor) -> int:
+    return param.numel() * (1 + param.is_complex())
+
+
+def _is_vector(param: Tensor) -> bool:
+    """As a bias or a gain is, with whatever axes of length one it needs to broadcast."""
+    return sum(size > 1 for size in param.shape) <= 1
 
 
 def _trained_size(param: Tensor) -> int:
