@@ -8,12 +8,12 @@ import torch
 from solver_baselines import first_residual
 
 from torch_anchor import FEG, L1, Ball, Box, Simplex, problems, solve
-from torch_anchor._solver.arguments import game_of
+from torch_anchor._solver.games.arguments import game_of
+from torch_anchor._solver.games.sets import set_of
 from torch_anchor._solver.linear import gmres
-from torch_anchor._solver.rule import Rule
+from torch_anchor._solver.moves.rule import Rule
+from torch_anchor._solver.moves.scaling import Scaling
 from torch_anchor._solver.run import Goal, Point, Run
-from torch_anchor._solver.scaling import Scaling
-from torch_anchor._solver.sets import set_of
 
 
 @pytest.mark.parametrize("name", ["diabetes", "wine", "breast_cancer"])

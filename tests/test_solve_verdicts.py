@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_anchor import L1, Ball, Box, NonNegative, Simplex, solve
-from torch_anchor._solver import newton
+from torch_anchor._solver.newton import newton
 
 
 @pytest.fixture

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from . import krylov, newton
-from .rule import Rule
+from .moves import krylov
+from .moves.rule import Rule
+from .moves.scaling import Scaling
+from .newton import newton
 from .run import Point, Run
-from .scaling import Scaling
 from .verdicts import Verdicts
 
 _WARM_UP = 6  # evaluations in which the rule finds its step

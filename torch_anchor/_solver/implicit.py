@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .game import Game
+from .games.game import Game
 from .linear import basis_size, equilibrate, gmres
 from .run import length
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._monitor.board import Board
 from .._monitor.curves import Sums, of_the_game
-from .game import Game
-from .rule import Rule
+from .games.game import Game
+from .moves.rule import Rule
 from .run import Run, length
 
 _EVERY = 10  # iterations of the rule

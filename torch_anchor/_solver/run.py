@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from .game import Game
+from .games.game import Game
 
 _PROGRESS = 0.99  # a residual enters the history below this share of the last one that did
 _UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)

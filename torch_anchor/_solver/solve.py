@@ -14,10 +14,10 @@ from .._saddle.operator import Closure, SaddleOperator
 from ..constraints import Constraint
 from ..problems import Problem
 from . import implicit, reporting
-from .arguments import game_of, is_second_player
 from .driver import Driver
-from .function import FunctionGame
-from .game import Game
+from .games.arguments import game_of, is_second_player
+from .games.function import FunctionGame
+from .games.game import Game
 from .run import Finished, Goal, Run
 
 Constraints = Constraint | Sequence[Any] | Mapping[Tensor, Constraint | None] | None

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .rule import Rule
+from .moves.rule import Rule
 from .run import Point, Run, length
 
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them

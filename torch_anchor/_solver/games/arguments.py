@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._saddle.operator import SaddleOperator
-from ..problems import Problem
+from ..._saddle.operator import SaddleOperator
+from ...problems import Problem
 from .function import FunctionGame
 from .game import Game, ProblemGame
 from .players import PlayersGame, named_players

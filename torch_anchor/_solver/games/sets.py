@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import L1, Ball, Box, Constraint, NonNegative, Simplex, into_ball, onto_simplex
+from ...constraints import L1, Ball, Box, Constraint, NonNegative, Simplex, into_ball, onto_simplex
 
 Steps = Tensor | float
 """One step size, or one for each entry."""

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._engine import shards
-from ..constraints import Constraint, rehearse
-from ..problems import Problem
+from ..._engine import shards
+from ...constraints import Constraint, rehearse
+from ...problems import Problem
 from .space import Space
 
 NO_GRADIENT = (

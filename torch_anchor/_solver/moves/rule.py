@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import restarts
-from .._methods import step_search
-from .._methods.step_search import Products, Search
-from .run import Point, Run, length
+from ..._core import restarts
+from ..._methods import step_search
+from ..._methods.step_search import Products, Search
+from ..run import Point, Run, length
 
 _SUFFICIENT, _NECESSARY = 0.2, 0.8  # shares of the residual at the last restart, as in PDLP
 _LONGEST_SHARE, _SHORTEST = 0.2, 10

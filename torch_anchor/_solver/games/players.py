@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine import shards
-from .._saddle.operator import SaddleOperator, _parameters
+from ..._engine import shards
+from ..._saddle.operator import SaddleOperator, _parameters
 from .game import NO_GRADIENT, Game, whole
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .linear import basis_size, gmres, repels
+from ..linear import basis_size, gmres, repels
+from ..run import Point, Run, length
 from .rule import Rule
-from .run import Point, Run, length
 
 _CUTS, _CUT = 3, 0.3
 _FARTHEST = 1e4  # the longest move, in lengths of the point

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problems._problem import as_floats
+from ...problems._problem import as_floats
 from .game import Game
 
 

@@ -5,10 +5,10 @@ import itertools
 import torch
 from torch import Tensor
 
+from ..games.space import Space
+from ..run import Point, Run, length
+from ..verdicts import Verdicts
 from .model import Layout, Model
-from .run import Point, Run, length
-from .space import Space
-from .verdicts import Verdicts
 
 _MOST_ENTRIES = 2048**2  # of the Jacobians of all games together
 _FEW = 32  # up to this many variables, a Jacobian costs no more than GMRES would

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint, Simplex
+from ...constraints import Constraint, Simplex
 from .sets import Balls, Free, Opaque, Simplices, Steps, flat, set_of, shaped
 
 

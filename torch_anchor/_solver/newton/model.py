@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..games.space import Space
+from ..linear import equilibrate, repels, row_factors
 from .interior import solve_between
-from .linear import equilibrate, repels, row_factors
-from .space import Space
 
 
 class Layout:

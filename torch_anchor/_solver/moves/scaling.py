@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
+from ..run import Point, Run, length
 from .rule import Rule
-from .run import Point, Run, length
 
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains

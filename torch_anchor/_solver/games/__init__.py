@@ -1,0 +1,1 @@
+"""What is solved: the ways to give a game, as one operator on one vector, and its constraints."""

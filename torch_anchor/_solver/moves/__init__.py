@@ -1,0 +1,1 @@
+"""The moves that need no more than a few copies of z."""
