@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from torch_anchor import L1, Ball, Box, NonNegative, Simplex, solve
-from torch_anchor._solver.newton import newton
+from torch_anchor._solver.newton import turns
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Takes the whole Jacobian away, so that a small game goes the way of a large one."""
-    monkeypatch.setattr(newton, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(turns, "MOST_ENTRIES", 0)
 
 
 def units(random, count, decades):

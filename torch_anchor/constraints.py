@@ -7,10 +7,12 @@ parameter of the group is treated by itself. A step size of zero asks for the ne
 which h is finite.
 """
 
+import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -21,8 +23,24 @@ __all__ = ["L1", "Ball", "Box", "Constraint", "NonNegative", "Simplex"]
 Constraint = Callable[[Tensor, float], Tensor]
 
 
+class _Traceable:
+    """Remembers the tensors with a gradient that its numbers came from. See `traced`."""
+
+    _given: Mapping[str, Tensor] = types.MappingProxyType({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A graph can be neither copied nor stored.
+        return {name: value for name, value in vars(self).items() if name != "_given"}
+
+    def _take(self, name: str) -> None:
+        """Make an argument a float, or a tensor of its own."""
+        if (given := with_graph(getattr(self, name))) is not None:
+            self._given = {**self._given, name: given}
+        setattr(self, name, _numbers(type(self).__name__, name, getattr(self, name)))
+
+
 @dataclasses.dataclass
-class Box:
+class Box(_Traceable):
     """Keeps every entry between ``low`` and ``high``.
 
     A bound is a number, infinite for an open side, or a tensor, array or list that broadcasts to
@@ -37,7 +55,8 @@ class Box:
     high: Any = math.inf
 
     def __post_init__(self) -> None:
-        self.low, self.high = _numbers("Box", "low", self.low), _numbers("Box", "high", self.high)
+        self._take("low")
+        self._take("high")
         try:
             filled = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
         except RuntimeError as error:
@@ -72,7 +91,7 @@ class NonNegative:
 
 
 @dataclasses.dataclass
-class Simplex:
+class Simplex(_Traceable):
     """Keeps a vector, or each row along the last axis, non-negative with a sum of ``total``.
 
     The total is a number above zero, or a tensor, array or list with one for each row.
@@ -85,7 +104,7 @@ class Simplex:
     total: Any = 1.0
 
     def __post_init__(self) -> None:
-        self.total = _numbers("Simplex", "total", self.total)
+        self._take("total")
         if not torch.as_tensor((self.total > 0) & (self.total < math.inf)).all():
             raise ValueError(f"Simplex got total={self.total}. Give finite numbers above zero.")
 
@@ -178,13 +197,41 @@ def rehearse(constraint: Constraint, param: Tensor) -> None:
         raise ValueError(f"{problem} It returned {getattr(result, 'shape', result)!r}.")
 
 
+def with_graph(values: Any) -> Tensor | None:
+    """A tensor, or nested lists as one tensor, if any part of it requires a gradient."""
+    if not isinstance(values, list | tuple):
+        return values if isinstance(values, Tensor) and values.requires_grad else None
+    parts = list(map(with_graph, values))
+    like = next((part for part in parts if part is not None), None)
+    if like is None:
+        return None
+    return torch.stack(
+        [torch.zeros_like(like) if part is None else part.to(like) for part in parts]
+    )
+
+
+def traced(constraint: Constraint | None) -> Constraint | None:
+    """The constraint, with a graph from its numbers to the tensors that they came from."""
+    if not isinstance(constraint, _Traceable):
+        return constraint
+    twin = copy.copy(constraint)
+    for name, given in constraint._given.items():
+        value = torch.as_tensor(getattr(twin, name))
+        zero = torch.where(given.isfinite(), given - given.detach(), 0)
+        setattr(twin, name, value + zero.to(value).view_as(value))
+    return twin
+
+
 def describe(constraint: Constraint | None) -> tuple[Any, ...] | None:
     """What a checkpoint holds for a constraint: values that load with ``weights_only=True``."""
     if constraint is None:
         return None
     kind = type(constraint)
     if kind in _BUILT_IN.values():
-        return (kind.__name__, *vars(constraint).values())
+        return (
+            kind.__name__,
+            *(value for name, value in vars(constraint).items() if name != "_given"),
+        )
     return (_CUSTOM, getattr(constraint, "__name__", kind.__name__))
 
 

@@ -1,4 +1,4 @@
-"""The progress bar and the TensorBoard curves of a run."""
+"""The message, the progress bar and the TensorBoard curves of a run."""
 
 import contextlib
 import itertools
@@ -11,10 +11,29 @@ from torch import Tensor
 from .._monitor.board import Board
 from .._monitor.curves import Sums, of_the_game
 from .games.game import Game
+from .games.space import length
 from .moves.rule import Rule
-from .run import Run, length
+from .newton.turns import FEWEST_SPARSE, has_scipy
+from .run import Run
 
 _EVERY = 10  # iterations of the rule
+_FAILURES = ("no_solution", "diverged", "not_finite", "stalled", "max_evaluations")
+_MOST_NAMED = 5  # games of a batch
+
+
+def summary(run: Run, doubts: list[str]) -> tuple[str, str]:
+    """The status and the message, which are those of the gravest ending."""
+    statuses = [ending.status for ending in run.endings]
+    status = next((each for each in _FAILURES if each in statuses), "converged")
+    games = [game for game, each in enumerate(statuses) if each == status]
+    _, what, advice = max((run.endings[game] for game in games), key=lambda each: len(each.what))
+    if len(games) < len(statuses):
+        named = ", ".join(map(str, games[:_MOST_NAMED])) + ", …" * (len(games) > _MOST_NAMED)
+        what += f" (game {named}; {statuses.count('converged')} of {len(statuses)} converged)"
+    if status == "max_evaluations" and len(run.best.z) > FEWEST_SPARSE and not has_scipy():
+        advice += " If the Jacobian is sparse, SciPy gives it Newton's method: pip install scipy."
+    figures = f"residual {run.residuals.max():.2e} after {run.total:,} evaluations"
+    return status, " ".join([f"{what}: {figures}.", *filter(None, [advice, *doubts])]).rstrip()
 
 
 def show_progress(stack: contextlib.ExitStack, run: Run) -> Callable[[], None]:
@@ -30,7 +49,7 @@ def show_progress(stack: contextlib.ExitStack, run: Run) -> Callable[[], None]:
 
     def update() -> None:
         bar.set_postfix_str(f"residual {run.residual:.2e}", refresh=False)
-        bar.update(run.evaluations - bar.n)
+        bar.update(run.total - bar.n)
 
     stack.callback(update)
     return update

@@ -1,169 +1,269 @@
-"""The account of one run: every evaluation, the best point, and the goal."""
+"""The account of a run: every evaluation, and each game's best point and ending."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .games.game import Game
+from .games.logarithms import Logarithms
+from .games.space import Point
+from .goal import Goal, RowTest
+from .units import Units
 
 _PROGRESS = 0.99  # a residual enters the history below this share of the last one that did
 _UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
-_DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12
 
 
-class Point(NamedTuple):
-    """A feasible z, with G there and the residual F: G plus a normal of the constraints."""
-
-    z: Tensor
-    g: Tensor
-    f: Tensor
+class Ending(NamedTuple):
+    status: str
+    what: str
+    advice: str = ""
 
 
-class Goal(NamedTuple):
-    """The tolerances as `solve` got them."""
-
-    absolute: float | None
-    relative: float | None
-    for_gradients: bool = False
-
-    @property
-    def is_default(self) -> bool:
-        return self.absolute is None and self.relative is None
+CONVERGED = Ending("converged", "Converged")
+OUT_OF_BUDGET = Ending(
+    "max_evaluations",
+    "The budget ran out",
+    "Raise max_evaluations, or solve again from this point.",
+)
 
 
-class Finished(Exception):
-    """Ends a run from however deep within a move. Its arguments are the status and the message."""
+class Interrupted(Exception):
+    """Ends a leg of the run from however deep within a move. Another follows if a game is open."""
 
 
 class Run:
     """Every move evaluates G through this, and offers it each point whose residual it knows.
 
     Attributes:
-        size, slope: How large and how steep G is near the start, or zero before `calibrate`.
-        tolerance: The residual that ends the run.
-        halved_at: The evaluation at which the best residual last halved.
-        exploring: Whether a move is probing, perhaps far away. An error such as that of
-            ``math.exp`` then counts as a value that is not finite.
+        evaluations, halved_at: Those of this leg, and that at which the best residual last halved.
+        open, residuals, endings: For each game.
+        residual: That of the worst open game.
+        sizes, slope: How large each game's G is near the start, and how steep. See `calibrate`.
+        steps: Those of the last `step`.
+        silent: The players whose G has been zero at every evaluation.
+        error: What G last raised in place of a value that is not finite.
     """
 
+    units: Units
+
     def __init__(self, game: Game, goal: Goal, budget: float) -> None:
-        self._game, self.space, self.goal, self.budget = game, game.space, goal, budget
-        self.exploring = False
+        self.game, self.space, self.goal, self._budget = game, game.space, goal, budget
         self.after_evaluation: Callable[[], None] | None = None
-        self.evaluations = self.halved_at = 0
-        self.best, self.residual = game.begin(), math.inf
+        self.logarithms: Logarithms | None = None
+        self.evaluations = self.halved_at = self._earlier = 0
         self.history: list[tuple[int, float]] = []
-        self.size = self.slope = 0.0
-        self.tolerance = goal.absolute or 0.0
-        self._emphasis: Tensor | None = None  # for each game, the tolerance over its own
-        self._score = self._level = math.inf
+        self.silent = dict(game.places)
+        self.error: Exception | None = None
+        self.steps: Tensor | float = 1.0
+        z = game.begin()
+        self.best = Point(z, z, z)  # G follows with the first offer
+        self.endings = [OUT_OF_BUDGET] * self.space.count
+        self.sizes = torch.zeros(self.space.count, dtype=torch.float64, device="cpu")
+        self.slope, self.open = 0.0, self.sizes == 0
+        self.residuals, self._excess = self.sizes + math.inf, self.sizes + math.inf
+        self.tolerances = goal.tolerances(self.sizes, self.sizes)
+        self._ended: Tensor | None = None  # the entries that this leg leaves alone
+        self._rows: RowTest | None = None
+        self._forget(self.open)
 
     @property
-    def is_fine(self) -> bool:
-        """Whether the residual is small enough that rounding could be all that is left of it."""
-        return self.residual <= self.space.epsilon**0.5 * self.size
+    def total(self) -> int:
+        """The evaluations of all legs."""
+        return self._earlier + self.evaluations
+
+    @property
+    def is_fine(self) -> Tensor:
+        """For each game, whether rounding could be all that is left of the residual."""
+        return self.residuals <= self.space.epsilon**0.5 * self.sizes
+
+    def in_game(self, z: Tensor) -> Tensor:
+        """In the game's own coordinates."""
+        return self.logarithms.to_game(z) if self.logarithms else z
+
+    def begin_leg(self) -> Point:
+        """Evaluate at the best point. From here on G is zero in the games that have ended."""
+        self._earlier, self.evaluations, self.halved_at = self.total, 0, 0
+        self.include(self.open)
+        g = self.evaluate(self.best.z)
+        if self._rows is None:
+            self.units = Units(self.space, self.best.z, g)
+            self._rows = RowTest(self.space, self.units, self.goal.default, self.evaluate)
+        return self.point(self.best.z, g)
+
+    def include(self, games: Tensor) -> None:
+        """Evaluate these games only. The others stay at their best points."""
+        self._ended = None if games.all() else self.space.spread(~games)
+
+    def take_logarithms(self, logarithms: Logarithms) -> None:
+        """Go on in these coordinates, in a new leg."""
+        self.logarithms, self.space, self._rows = logarithms, logarithms.space, None
+        self.best = self.best._replace(z=logarithms.from_game(self.best.z))
+        self._forget(self.open)
+        raise Interrupted
+
+    def reopen(self, games: Tensor, z: Tensor) -> None:
+        """Let these games begin the next leg at z."""
+        self.open, self.best = (
+            games,
+            self.best._replace(z=z.where(self.space.spread(games), self.best.z)),
+        )
+        self._forget(games)
 
     def evaluate(self, z: Tensor) -> Tensor:
-        """G at a feasible point."""
-        if self.evaluations + 1 > self.budget:
-            advice = "Raise max_evaluations, or solve again from this point."
-            self.finish("max_evaluations", "The budget ran out", advice)
+        """G at a feasible point. After the start, an error such as ``math.exp``'s gives NaN."""
+        if self.total + 1 > self._budget:
+            self.end(self.open, OUT_OF_BUDGET)
+            raise Interrupted
+        if self._ended is not None:
+            z = self.best.z.where(self._ended, z)
+        point = self.in_game(z)
         try:
-            value = self._game.evaluate(z)
-        except _UNDEFINED:
-            if not self.exploring:
+            value = self.game.evaluate(point)
+        except _UNDEFINED as error:
+            if not self.total:
                 raise
-            value = torch.full_like(z, math.nan)
-        self.evaluations += 1 if self.evaluations else 1 + self._game.extra_calls
+            value, self.error = torch.full_like(z, math.nan), error
+        self.evaluations += 1 if self.total else 1 + self.game.extra_calls
+        if self.silent:
+            self.silent = {name: own for name, own in self.silent.items() if not value[own].any()}
         if self.after_evaluation:
             self.after_evaluation()
-        return value
+        return self._masked(self.logarithms.field(z, value) if self.logarithms else value)
+
+    def point(self, z: Tensor, g: Tensor) -> Point:
+        """With the shortest residual. A user's own prox shows its normal only in a `step`."""
+        return Point(z, g, self._masked(self.space.residual(z, g)))
 
     def step(self, u: Tensor, steps: Tensor | float) -> Point:
         """Evaluate at the proximal point of u. What the prox removes is a normal there."""
-        z = self.space.prox(u, steps)
+        z, self.steps = self.space.prox(u, steps), steps
         g = self.evaluate(z)
-        return Point(z, g, (u - z).div_(steps).add_(g) if self.space.constrained else g)
+        return Point(
+            z, g, self._masked((u - z).div_(steps).add_(g)) if self.space.constrained else g
+        )
 
     def visit(self, z: Tensor, steps: Tensor | float) -> Point:
         """`look` at z, and `offer` it."""
         return self.offer(self.look(z, steps))
 
     def look(self, z: Tensor, steps: Tensor | float) -> Point:
-        """Evaluate at z, made feasible. A user's own prox shows its normal only in a step."""
+        """Evaluate at z, made feasible."""
         z = self.space.retract(z)
         g = self.evaluate(z)
         if self.space.opaque and g.isfinite().all():
             return self.step(z - steps * g, steps)
-        return Point(z, g, self.space.residual(z, g))
+        return self.point(z, g)
 
     def offer(self, point: Point, norm: float | None = None) -> Point:
-        """Keep the point if it is the best so far, and end the run if it is good enough."""
-        score, residual = self.measure(point.f, norm)
-        if score <= self.tolerance and not self.space.opaque:  # a step's normal has been rounded
-            score, residual = self.measure(self.space.residual(point.z, point.g))
-        if score < self._score:
-            self.best, self._score, self.residual = point.z, score, residual
-            last = self.history[-1][1] if self.history else math.inf
-            if residual <= _PROGRESS * last or score <= self.tolerance:
-                self.history.append((self.evaluations, residual))
-            # Rounding errors and noise set many small records, but they seldom halve one.
-            if score <= self._level / 2:
-                self._level, self.halved_at = score, self.evaluations
-            if score <= self.tolerance:
-                self.finish("converged", "Converged")
-        return point
+        """Keep what is the best so far, and end the run if that is good enough for every game."""
+        if norm is not None and self.space.batch is None and norm > self._useful:
+            return point
+        given, norms = point, self.space.norms(point.f)
+        is_close = (norms <= self.tolerances) & self.open
+        if is_close.any() and not self.space.opaque:  # a step's normal has been rounded
+            point = self.point(point.z, point.g)
+            norms = self.space.norms(point.f)
+            is_close = (norms <= self.tolerances) & self.open
+        self.keep(point, (norms < self.residuals) & self.open & self._excess.isinf(), norms)
+        if is_close.any():
+            self._judge(point, is_close & (self._excess > 1), norms)
+        return given
 
-    def measure(self, f: Tensor, norm: float | None = None) -> tuple[float, float]:
-        """What is compared with the tolerance, and the residual's norm, of the worst game."""
-        if self.space.batch is None:
-            norm = norm or length(f)
-            return norm, norm
-        norms = self._norms(f)
-        scores = norms if self._emphasis is None else norms * self._emphasis
-        return scores.max().item(), norms.max().item()
+    def keep(self, point: Point, games: Tensor, norms: Tensor) -> None:
+        """Take the point for the best of these games."""
+        if not games.any():
+            return
+        self.best = point if games.all() else point.where(self.space.spread(games), self.best)
+        self.residuals = norms.where(games, self.residuals)
+        self._take_stock()
+        if self.residual <= _PROGRESS * (self.history[-1][1] if self.history else math.inf):
+            self.history.append((self.total, self.residual))
 
     def calibrate(self, start: Point, trial: Point) -> None:
         """Set each game's tolerance, from its residual at the start and a first short move."""
-        slope = self._norms(trial.g - start.g) / self._norms(trial.z - start.z)
-        change = slope.nan_to_num(0, 0) * self._norms(start.z).clamp(min=1)
-        sizes = self._norms(start.g).maximum(self._norms(start.f)).maximum(change)
-        self.size, self.slope = sizes.max().item(), slope.nan_to_num(0, 0).max().item()
-        if self.goal.is_default:
-            default = _FOR_GRADIENTS if self.goal.for_gradients else _DEFAULT
-            tolerances = default * torch.where(sizes > 0, sizes, 1).clamp(max=1)
-        else:
-            first = self._norms(start.f)
-            first = torch.where(first > 0, first, first.max())
-            tolerances = ((self.goal.relative or 0.0) * first).clamp(min=self.tolerance)
-        self.tolerance = tolerances.max().item()
-        if self.space.batch is not None and tolerances.min() > 0:
-            self._emphasis = self.tolerance / tolerances
-        self._score = self._level = math.inf  # the scores have changed their meaning
+        norms = self.space.norms
+        if not self.sizes.any():
+            slopes = (norms(trial.g - start.g) / norms(trial.z - start.z)).nan_to_num(0, 0)
+            change = slopes * norms(start.z).clamp(min=1)
+            self.sizes = norms(start.g).maximum(norms(start.f)).maximum(change)
+            self.slope, self.tolerances = (
+                slopes.max().item(),
+                self.goal.tolerances(self.sizes, norms(start.f)),
+            )
+            self._rows = RowTest(self.space, self.units, self.goal.default, self.evaluate)
+            self._forget(self.open & (self._excess > 1))
         # With a user's own prox, the start's residual is only an estimate.
-        known = [trial] if self.space.opaque else [start, trial]
-        for point in sorted(known, key=lambda point: self.measure(point.f)[0]):
+        for point in [trial] if self.space.opaque else [start, trial]:
             self.offer(point)
 
-    def finish(self, status: str, what: str, advice: str = "") -> NoReturn:
-        """End the run."""
-        summary = f"{what}: residual {self.residual:.2e} after {self.evaluations:,} evaluations."
-        raise Finished(status, f"{summary} {advice}".rstrip())
+    def meets(self, point: Point, rest: Tensor) -> Tensor:
+        """For each game, whether the point would do if its residual were ``rest``."""
+        assert self._rows is not None
+        games = (self.space.norms(rest) <= self.tolerances) & self.open
+        if not (self.goal.is_default and games.any()):
+            return games
+        return games & (self._rows.measure(point, games, self.total, rest) <= 1)
 
-    def _norms(self, vector: Tensor) -> Tensor:
-        """The norm of each game's entries, as a double on the CPU."""
-        if self.space.batch is None:
-            return torch.tensor([length(vector)], dtype=torch.float64, device="cpu")
-        return torch.linalg.vector_norm(vector[self.space.batch].cpu().double(), dim=1)
+    def share_wanted(self, point: Point) -> float:
+        """The share of this residual at which the worst game would be within its tolerance."""
+        share = (self.tolerances / self.space.norms(point.f)).nan_to_num(1)[self.open].min().item()
+        return share if share < 1 else self.goal.default
 
+    def end(self, games: Tensor, ending: Ending, new_leg: bool = True) -> None:
+        """Close these games, if they are open. One that has met the goal has converged."""
+        games = games & self.open
+        if not games.any():
+            return
+        has_passed = (self._excess <= 1).tolist()
+        for game in games.nonzero()[:, 0].tolist():
+            self.endings[game] = CONVERGED if has_passed[game] else ending
+        self.open = self.open & ~games
+        if new_leg or not self.open.any():
+            raise Interrupted
+        self._take_stock()
 
-def length(vector: Tensor) -> float:
-    """The Euclidean norm, also where the squares would overflow or vanish."""
-    norm = math.sqrt(torch.dot(vector, vector).item())
-    if 1e-15 < norm < math.inf:
-        return norm
-    largest = vector.abs().max().item()
-    return largest * (vector / largest).norm().item() if 0 < largest < math.inf else largest
+    def _judge(self, point: Point, games: Tensor, norms: Tensor) -> None:
+        """The point is within the tolerance of these games, which have not passed yet."""
+        assert self._rows is not None
+        excess = torch.zeros_like(norms)
+        if self.goal.is_default and games.any():
+            if not self._rows.is_due(point, games, self.total):
+                return
+            excess = self._rows.measure(point, games, self.total, point.f)
+        games = games & (excess < self._excess)
+        self._excess = excess.where(games, self._excess)
+        self.keep(point, games, norms)
+        if not (self._excess[self.open] <= 1).all():
+            return
+        if not games.equal(self.open):  # no evaluation has seen this mixture
+            mixture = self.look(self.best.z, self.steps)
+            if not (self.space.norms(mixture.f) <= self.tolerances)[self.open].all():
+                self._forget(self.open)
+                return
+        self.end(self.open, CONVERGED)
+
+    def _take_stock(self) -> None:
+        """Rounding errors and noise set many small records, but they seldom halve one."""
+        if not self.open.any():
+            return
+        residuals = self.residuals[self.open]
+        self.residual = residuals.max().item()
+        self._useful = max(self.residual, self.tolerances.max().item())
+        weighed = residuals / self.tolerances[self.open] if self.tolerances.all() else residuals
+        for kind, worst in enumerate([weighed.max().item(), self._excess[self.open].max().item()]):
+            if worst < self._levels[kind] / 2:
+                self._levels[kind], self.halved_at = worst, self.evaluations
+
+    def _forget(self, games: Tensor) -> None:
+        """The scores of these games have changed their meaning."""
+        self.residuals = self.residuals.masked_fill(games, math.inf)
+        self._excess = self._excess.masked_fill(games, math.inf)
+        self._levels = [math.inf, math.inf]
+        self._take_stock()
+
+    def _masked(self, vector: Tensor) -> Tensor:
+        return vector if self._ended is None else vector.masked_fill(self._ended, 0)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,11 +15,12 @@ from .._saddle.operator import Closure, SaddleOperator
 from ..constraints import Constraint
 from ..problems import Problem
 from . import implicit, reporting
-from .driver import Driver
 from .games.arguments import game_of, is_second_player
 from .games.function import FunctionGame
-from .games.game import Game
-from .run import Finished, Goal, Run
+from .goal import Goal
+from .legs import Legs
+from .modes import Modes
+from .run import Run
 
 Constraints = Constraint | Sequence[Any] | Mapping[Tensor, Constraint | None] | None
 
@@ -34,10 +36,12 @@ class SolveResult:
             that of the worst game.
         evaluations: The number of times that G was evaluated, probes included.
         status: ``"converged"``, ``"no_solution"``, ``"diverged"``, ``"not_finite"``, ``"stalled"``
-            or ``"max_evaluations"``.
+            or ``"max_evaluations"``. A batch has converged if every game has, and otherwise has
+            the first of these that a game has.
         message: The status in words, with what to try next.
         history: (evaluations, residual) each time that the residual had fallen by 1%.
         parts: The solution as one tensor for each of the game's, in their shapes.
+        statuses, residuals: Those of each game along ``batch_dim``, or of the one game.
 
     Example:
         >>> start = torch.zeros(2), torch.zeros(2)
@@ -53,6 +57,8 @@ class SolveResult:
     message: str
     history: list[tuple[int, float]] = dataclasses.field(repr=False)
     parts: tuple[Tensor, ...] = dataclasses.field(default=(), repr=False)
+    statuses: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    residuals: tuple[float, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:
@@ -60,6 +66,7 @@ class SolveResult:
         return self.status == "converged"
 
 
+@torch.compiler.disable  # each step depends on the numbers that the last has given
 def solve(
     game: Problem | SaddleOperator | Callable[..., Any] | Sequence[Any] | Tensor,
     tolerance: float | torch.nn.Module | Tensor | None = None,
@@ -85,17 +92,17 @@ def solve(
             ``closure``, a `SaddleOperator` or a list of players, each a module or tensors. Two
             players can also be given as ``solve(first, second, closure=...)``.
         tolerance: Stop once the residual's norm is at most this, in the units of G. With neither
-            tolerance given it is 1e-6, times the size of G if that is below one, and a run that
-            reaches its rounding error first has converged too.
+            tolerance given it is 1e-6, and each row must also be within 1e-6 of its own terms, so
+            that no unit matters. A run that reaches its rounding error first has converged too.
         closure: Returns a loss for each player, or one objective that the second of two maximises.
         start: Where a function starts: one tensor, array or list, or a tuple of several tensors.
         constraints: One for each tensor of ``start``, or for each player or each of their tensors,
             as a list or as a dict by tensor. A `Problem` brings its own.
         relative_tolerance: Stop once the residual is at most this share of that at the start.
         batch_dim: The axis of every tensor along which independent games are stacked. Each game
-            then has its own tolerance, and its own `Ball`.
-        differentiable: Give the solution a gradient with respect to the tensors that G uses. The
-            default tolerance is then 1e-12.
+            then has its own tolerance, status and `Ball`.
+        differentiable: Give the solution a gradient with respect to the tensors that G and the
+            constraints use. The default tolerance is then 1e-12.
         max_evaluations: The most evaluations of G to spend.
         progress: Show a progress bar, which needs tqdm.
         monitor: A folder or a ``SummaryWriter`` for the curves of `Monitor`.
@@ -119,35 +126,39 @@ def solve(
         raise ValueError(f"solve got max_evaluations={max_evaluations!r}. Set it to 1 or more.")
     if not isinstance(differentiable, bool):
         raise TypeError(f"solve got differentiable={differentiable!r}. Set it to True or False.")
-    subject = game_of(game, closure, start, constraints, batch_dim)
-    run = Run(subject, goal, max_evaluations)
-    driver = Driver(run)
-
-    with contextlib.ExitStack() as stack:
+    modes = Modes()
+    with modes.suspended(), contextlib.ExitStack() as stack:
+        subject = game_of(game, closure, start, constraints, batch_dim)
+        subject.fallbacks = modes.fallbacks()
+        run = Run(subject, goal, max_evaluations)
         if progress:
             run.after_evaluation = reporting.show_progress(stack, run)
-        watch = None if monitor is None else reporting.Curves(stack, subject, monitor).record
+        legs = Legs(
+            run, None if monitor is None else reporting.Curves(stack, subject, monitor).record
+        )
         try:
-            driver.run(watch)
-        except Finished as end:
-            status, message = end.args
+            legs.run()
         finally:
-            subject.place(run.best)
-
-    parts = subject.values()
-    if differentiable and torch.is_grad_enabled() and math.isfinite(run.residual):
-        trouble = "" if status == "converged" or run.is_fine else message
-        z = implicit.attach(subject, driver.steps(), driver.games, trouble)
-        attached = dict(zip(subject.moving, subject.space.split(z), strict=True))
-        parts = [attached.get(t, part) for t, part in zip(subject.tensors, parts, strict=True)]
+            subject.place(run.in_game(run.best.z))
+        status, message = reporting.summary(run, legs.doubts)
+        parts = subject.values()
+        if differentiable and modes.records_gradients and run.residuals.isfinite().any():
+            z = implicit.attach(run, legs.games, message)
+            attached = dict(zip(subject.moving, subject.space.split(z), strict=True))
+            parts = [attached.get(t, part) for t, part in zip(subject.tensors, parts, strict=True)]
+        solution = torch.cat([part.flatten().to(parts[0].device) for part in parts])
+    for doubt in legs.doubts:
+        warnings.warn(doubt, stacklevel=3)
     return SolveResult(
-        _as_given(subject, parts),
-        run.residual,
-        run.evaluations,
+        solution.view(subject.shape) if isinstance(subject, FunctionGame) else solution,
+        run.residuals.max().item(),
+        run.total,
         status,
         message,
         run.history,
         tuple(parts),
+        tuple(ending.status for ending in run.endings),
+        tuple(run.residuals.tolist()),
     )
 
 
@@ -160,9 +171,3 @@ def _checked(name: str, tolerance: Any) -> float | None:
             "(A closure or a start goes in by keyword.)"
         )
     return float(tolerance)
-
-
-def _as_given(game: Game, parts: list[Tensor]) -> Tensor:
-    if isinstance(game, FunctionGame) and not game.several:
-        return parts[0]
-    return torch.cat([part.flatten().to(parts[0].device) for part in parts])

@@ -1,216 +1,217 @@
-"""Why a run cannot reach its tolerance. Each verdict needs evidence that a slow run lacks."""
+"""Why a game cannot reach its tolerance. Each verdict needs evidence that a slow run lacks."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from .games.logarithms import Logarithms
+from .games.space import Point
 from .moves.rule import Rule
-from .run import Point, Run, length
+from .roughness import jumps, rounding_error
+from .run import Ending, Run
 
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
-_GROWTH = 1e8
+_GROWTH, _GROWTH_AT_A_FAULT = 1e8, 1e3  # of the residual, over the size of G
+_AGAINST = 1e-3  # the share of its terms by which ⟨ΔG, Δz⟩ must be negative
 _BEYOND = 1e4  # how much farther the probe that confirms a runaway goes
+_ENDLESS = 0.4  # the power of the largest number that stands for an infinite distance
+_CLEAR = 3  # how many times its rounding error a product must be, to count
 _SUSPICIOUS = 3  # the radius without a solution, in extents, from which a ray is worth following
-_PATIENCE = 2000
-_ROUNDING_PROBES, _LENGTHENINGS = 3, 8
+_PATIENCE, _LONG = 2000, 3  # evaluations without progress, and their multiple of those before
+_FLOOR_PATIENCE = 50  # the same, for a residual that is close to the rounding error
+_WITHIN, _ABOUT = 2, 10  # times its error: a row that is at the floor, and one that stays near it
+
+_NOT_FINITE = Ending(
+    "not_finite",
+    "G gives NaN or infinity after the shortest step",
+    "If it is defined on a part of the space only, add a constraint that says which.",
+)
+_DIVERGED = Ending(
+    "diverged",
+    "The run diverged",
+    "The game is far from monotone. Check the signs: G is the gradient for a player that "
+    "minimises, and minus the gradient for one that maximises.",
+)
+_NOISY = "G is noisy: it gave two values at one point. Use AnchoredPopov with anchor='average'."
+_JUMPS = "G jumps or loses its digits. Give a kink as a constraint or a player, or use float64."
+_NOT_MONOTONE = "The game is not monotone. Check the signs of G, or start elsewhere."
 
 
 class Verdicts:
-    """Each check ends the run, or returns.
+    """Each check ends the games that it has evidence against, or returns.
 
     Attributes:
-        scale: Units in which G's Jacobian is of size one, once a move has measured them.
-        crooked: Whether a move of the rule has shown that the game is not monotone.
+        not_monotone: For each game, whether a move of the rule has shown that.
     """
 
-    def __init__(self, run: Run, start: Point) -> None:
-        self._run, self.origin = run, start.z
-        self._start = start._replace(f=start.g)  # one vector less to keep
-        self.scale: Tensor | None = None
-        self._far = max(run.space.epsilon**-0.5, 1e4)
-        self._faults = self._records = 0
-        self.crooked = self._leans = False
+    def __init__(self, run: Run) -> None:
+        self._run, self._space, self._units = run, run.space, run.units
+        self._start = Point(run.units.origin, run.units.first_gradient, run.units.first_gradient)
+        self._faults = self._faults_at_record = self._records = 0
+        self.not_monotone = torch.zeros_like(run.open)
 
-    def adopt(self, scale: Tensor, point: Point, leans: bool = False) -> None:
-        """Take the units measured at a point, unless it has run away and they with it."""
-        self._leans |= leans
-        if self._is_near(point):
-            self.scale = scale
+    def note_fault(self) -> None:
+        """G was not finite at a trial. If that goes on, it may be so on an edge of its domain."""
+        run = self._run
+        if len(run.history) > self._records:
+            self._records, self._faults_at_record = len(run.history), self._faults
+        self._faults += 1
+        if self._faults == _MOST_FAULTS and run.space.constrained and not run.logarithms:
+            logarithms = Logarithms(run.space, run.best, run.evaluate)
+            if logarithms.is_needed:
+                run.take_logarithms(logarithms)
 
-    def check_faults(self, rule: Rule) -> None:
-        """G is not finite, again and again."""
-        if len(self._run.history) > self._records:
-            self._records, self._faults = len(self._run.history), rule.faults
-        if rule.faults - self._faults >= _MOST_FAULTS:
-            self.check_growth(rule.point, 1e3)
-            self._run.finish(
-                "not_finite",
-                "G keeps giving NaN or infinity",
-                "If it is defined on a part of the space only, add a constraint that says which.",
-            )
+    def check_fault(self, rule: Rule, trial: Point) -> None:
+        """The rule shortens its step after a fault, and only the shortest tells against a game."""
+        run, space, z = self._run, self._space, rule.point.z
+        self.note_fault()
+        if self._faults - self._faults_at_record < _MOST_FAULTS:
+            return
+        self.check_growth(rule.point, _GROWTH_AT_A_FAULT)
+        size = space.norms(z).maximum(space.norms(self._start.z))
+        is_pinned = ~(space.norms(trial.z - z) > space.epsilon * size.where(size > 0, 1))
+        if (culprits := is_pinned & ~space.sums(trial.f.square()).isfinite()).any():
+            if run.error and space.batch is None:
+                raise run.error
+            run.end(culprits, _NOT_FINITE)
 
     def check_growth(self, point: Point, growth: float = _GROWTH) -> None:
         """The residual has exploded, between two points that no monotone game has."""
-        if length(point.f) > growth * self._run.size and _against(self._start, point):
-            self._run.finish(
-                "diverged",
-                "The run diverged",
-                "The game is far from monotone. Check the signs: G is the gradient for a player "
-                "that minimises, and minus the gradient for one that maximises.",
-            )
+        has_grown = self._space.norms(point.f) > growth * self._run.sizes
+        if has_grown.any():
+            self._run.end(has_grown & self._against(self._start, point), _DIVERGED)
 
     def note_move(self, before: Point, after: Point) -> None:
-        """Remember a sign that the game is not monotone."""
-        far_apart = length(after.z - before.z) > self._run.space.epsilon**0.5 * length(after.z)
-        self.crooked |= far_apart and _against(before, after)
+        """Remember a sign that a game is not monotone."""
+        space = self._space
+        far_apart = space.norms(after.z - before.z) > space.epsilon**0.5 * space.norms(after.z)
+        self.not_monotone |= far_apart & self._against(before, after)
 
-    def check_distance(self, point: Point) -> float:
+    def check_distance(self, point: Point) -> Tensor:
         """Every solution lies far beyond what the game's own numbers suggest.
 
         In a monotone game ⟨F(z), z − z*⟩ >= 0, so the point rules out a ball around the start.
-        Returns its radius, as a multiple of `_extent`.
+        Returns its radius, in extents.
         """
-        run, origin, scale = self._run, self.origin, self.scale
-        if scale is None or self._leans and self.crooked:
-            return 0.0
-        way = point.z - origin
-        progress = -torch.dot(point.f, way).item()
-        radius = progress / (self._extent() * length(point.f * scale) or math.inf)
-        if not self._far < radius < math.inf or _against(self._start, point):
+        run, space, units = self._run, self._space, self._units
+        if units.scale is None or run.logarithms:  # in which no game need be monotone
+            return 0 * run.sizes
+        way = point.z - units.origin
+        progress = -space.sums(point.f * way)
+        radius = (progress / (units.extent() * space.norms(point.f * units.scale))).nan_to_num(0, 0)
+        radius *= run.open & ~(self.not_monotone & units.leans)
+        if not (radius > units.far).any():
             return radius
-        if progress > 3 * length(self._error_of(point) * way) and self._leads_on(point, scale):
-            run.finish(
-                "no_solution",
-                "The game seems to have no solution",
-                f"If it is monotone, it has none within a distance of "
-                f"{progress / length(point.f):.1e}. Look for a player that can gain without "
-                "bound, or constraints that contradict each other.",
+        suspects = (radius > units.far) & ~self._against(self._start, point)
+        games = suspects.clone()
+        if games.any():
+            games &= progress > _CLEAR * space.norms(
+                rounding_error(run, point, point.z.abs()) * way
             )
-        return 0.0
+        if games.any() and (games := self._leads_on(point, games, units.scale)).any():
+            advice = (
+                f"If it is monotone, it has none within a distance of "
+                f"{(progress / space.norms(point.f))[games].min():.1e}. Look for a player that can "
+                "gain without bound, or constraints that contradict each other."
+            )
+            run.end(games, Ending("no_solution", "The game seems to have no solution", advice))
+        return radius.masked_fill(suspects, 0)
 
     def check_ray(self, point: Point, drift: Tensor) -> Point | None:
         """Look far ahead along a drift. Returns the point there, if it hints at no solution."""
-        if self.scale is None or self.crooked or not (moved := length(drift / self.scale)) > 0:
+        space, units = self._space, self._units
+        if units.scale is None or self._run.logarithms:
             return None
-        distance = self._far * self._extent() / self._run.space.epsilon**0.25
-        ahead = point.z + distance * (drift / moved)
-        if not ahead.isfinite().all():
+        distance = units.far * units.extent() / space.epsilon**0.25
+        ahead = drift / space.spread(space.norms(drift / units.scale)) * space.spread(distance)
+        games = self._run.open & ~self.not_monotone & space.by_game(ahead).isfinite().all(1).cpu()
+        if not games.any():
             return None
-        far = self._run.look(ahead, self.scale**2)
-        return far if self.check_distance(far) > _SUSPICIOUS else None
+        far = self._run.look(point.z + ahead.where(space.spread(games), 0), units.scale**2)
+        hints = self.check_distance(far) > _SUSPICIOUS
+        return far.where(space.spread(hints), point) if hints.any() else None
 
-    def check_floor(self, rule: Rule) -> None:
+    def check_floor(self, rule: Rule, is_stuck: bool = False) -> None:
         """The residual is down to the rounding error."""
-        run = self._run
-        if not run.is_fine:
+        run, space = self._run, self._space
+        games = run.open & (run.is_fine | is_stuck)
+        if not games.any():
             return
-        best = run.visit(run.best, rule.steps)
-        error = self._error_of(best)
-        patient = run.evaluations > run.halved_at + max(50, run.halved_at / 2)
-        if self._is_within(best, error) or patient and run.residual <= 10 * length(error):
-            name = str(run.space.coarsest).removeprefix("torch.")
-            advice = "" if name == "float64" else "Use float64 for more digits."
-            if run.goal.is_default and self._is_near(best):
-                run.finish("converged", f"Converged to the rounding error of {name}", advice)
-            what = f"The tolerance is below the rounding error of {name}"
-            run.finish("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
+        is_patient = run.evaluations > run.halved_at + max(_FLOOR_PATIENCE, run.halved_at / 2)
+        # The norm may owe its least to the rounding of a large row, while small rows are far off.
+        for z in [run.best.z] if run.best.z.equal(rule.point.z) else [run.best.z, rule.point.z]:
+            point = run.visit(z, rule.steps)
+            sizes, slack = point.z.abs(), _WITHIN
+            if is_patient:  # an entry that should be zero takes up the rounding of the others
+                slack, scale = _ABOUT, self._units.scale
+                sizes = sizes if scale is None else space.typical(point.z, scale)
+            error = rounding_error(run, point, sizes, rule.steps)
+            is_down = run.meets(point, (point.f.abs() - slack * error).clamp_(min=0))
+            norms = space.norms(point.f)
+            is_down &= games & run.open & (norms <= space.epsilon ** (1 / 3) * run.sizes)
+            is_down &= self._units.is_credible(point)
+            run.keep(point, is_down & ((norms < run.residuals) | run.goal.is_default), norms)
+            run.end(is_down, self._at_the_floor(), new_leg=False)
 
     def check_stall(self, rule: Rule) -> None:
         """Nothing has happened for long, and G is rough or the game is not monotone."""
-        run = self._run
+        run, space = self._run, self._space
         if not self._long_since(run.halved_at):
             return
-        point = rule.point if self._is_near(rule.point) else run.look(run.best, rule.steps)
-        error = self._error_of(point)
-        if self._is_near(point):
-            rough = run.residual <= 10 * length(error) or self._jumps(point, rule.steps)
-        else:
-            rough = self._is_within(point, error)
-        if rough:
-            run.finish(
-                "stalled",
-                "The residual stopped falling",
-                "G changes by as much between neighbouring points. It may be noisy (use "
-                "AnchoredPopov with anchor='average'), lose digits (use float64), or jump (give a "
-                "kink as a constraint or as a second player).",
-            )
-        if self.crooked and self._long_since(run.history[-1][0] if run.history else 0):
-            run.finish(
-                "stalled",
-                "The residual stopped falling",
-                "The game is not monotone. Check the signs of G, or start elsewhere.",
-            )
+        best = run.look(run.best.z, rule.steps)
+        noise = space.norms(run.evaluate(best.z) - best.g)
+        # Sums in a changing order, as on a GPU, differ in their last digits too.
+        is_noisy = noise > space.epsilon**0.5 * run.sizes
+        self._stall(is_noisy & (run.residuals <= _ABOUT * noise), _NOISY)
+        self.check_floor(rule, is_stuck=True)
+        is_alike = space.norms(rule.point.f) <= _ABOUT * run.residuals
+        point = rule.point.where(space.spread(is_alike & self._units.is_near(rule.point)), best)
+        self._stall(jumps(run, point, rule.steps) & self._units.is_near(point), _JUMPS)
+        if self._long_since(run.history[-1][0] - (run.total - run.evaluations)):
+            self._stall(self.not_monotone, _NOT_MONOTONE)
+
+    def _stall(self, games: Tensor, advice: str) -> None:
+        self._run.end(games, Ending("stalled", "The residual stopped falling", advice))
+
+    def _at_the_floor(self) -> Ending:
+        name = str(self._space.coarsest).removeprefix("torch.")
+        advice = "" if name == "float64" else "Use float64 for more digits."
+        if self._run.goal.is_default:
+            return Ending("converged", f"Converged to the rounding error of {name}", advice)
+        what = f"The tolerance is below the rounding error of {name}"
+        return Ending("stalled", what, f"Raise the tolerance, or leave it out. {advice}")
 
     def _long_since(self, evaluation: int) -> bool:
-        return self._run.evaluations - evaluation > max(_PATIENCE, 3 * evaluation)
+        evaluation = max(evaluation, 0)
+        return self._run.evaluations - evaluation > max(_PATIENCE, _LONG * evaluation)
 
-    def _is_within(self, point: Point, error: Tensor) -> bool:
-        """Entry by entry, so that the error of a large entry cannot excuse a small one."""
-        excess = (point.f.abs() - 2 * error).clamp_(min=0)
-        return self._run.measure(excess)[0] <= self._run.tolerance
-
-    def _leads_on(self, point: Point, scale: Tensor) -> bool:
-        """Whether no bound, and no turn in G, lies farther out on the way to this point."""
-        run, origin = self._run, self.origin
-        distance = length(point.z - origin)
-        way, huge = (point.z - origin) / distance, torch.finfo(origin.dtype).max ** 0.4
-        endless = run.space.retract(origin + huge * way)
-        if length((endless - origin) / huge / scale) < length(way / scale) / 2:
-            return False
+    def _leads_on(self, point: Point, games: Tensor, scale: Tensor) -> Tensor:
+        """Those of the games with no bound, and no turn in G, farther out on the same way."""
+        run, space, origin = self._run, self._space, self._start.z
+        distance = space.spread(space.norms(point.z - origin))
+        way = ((point.z - origin) / distance).where(space.spread(games), 0)
+        huge = torch.finfo(origin.dtype).max ** _ENDLESS
+        endless = space.retract(origin + huge * way)
+        games = games & (
+            space.norms((endless - origin) / huge / scale) >= space.norms(way / scale) / 2
+        )
+        if not games.any():
+            return games
         beyond = run.look(origin + _BEYOND * distance * way, scale**2)
-        if beyond.g.equal(point.g) and huge > _BEYOND * distance:  # flat, so no digits are at risk
-            beyond = run.look(endless, scale**2)
-        return bool(torch.dot(beyond.f, (beyond.z - origin) / distance) < 0)
+        # Where G is flat, no digits are at risk.
+        is_flat = space.spread(games & (space.norms(beyond.g - point.g) == 0)) & (
+            huge > _BEYOND * distance
+        )
+        if is_flat.any():
+            farthest = run.look(endless, scale**2)
+            beyond = farthest.where(is_flat & farthest.f.isfinite(), beyond)
+        return games & (space.sums(beyond.f * ((beyond.z - origin) / distance)) < 0)
 
-    def _is_near(self, point: Point) -> bool:
-        """Far out, the rounding error can hide a residual that would never vanish."""
-        if self.scale is None:
-            return True
-        return length((point.z - self.origin) / self.scale) <= self._far**0.5 * self._extent()
-
-    def _extent(self) -> float:
-        """How far away a solution would be if the scaled game were well conditioned."""
-        assert self.scale is not None
-        z, g, _ = self._start
-        return max(length(z / self.scale), length(g * self.scale))
-
-    def _jumps(self, point: Point, steps: Tensor | float) -> bool:
-        """Whether G changes by half the residual between neighbours, on the way ahead."""
-        run, space, stride = self._run, self._run.space, steps * point.f
-        near, at_near, enough = point.z, point.g, run.residual / 2
-        for _ in range(_LENGTHENINGS):
-            far, stride = space.retract(near - stride), 10 * stride
-            at_far = run.evaluate(far)
-            if length(at_far - at_near) > enough:
-                break
-        for _ in range(round(-math.log2(space.epsilon))):
-            if not enough < length(at_far - at_near) < math.inf:
-                return False
-            middle = space.retract(near.lerp(far, 0.5))
-            value = run.evaluate(middle)
-            if length(value - at_near) > length(at_far - value):
-                far, at_far = middle, value
-            else:
-                near, at_near = middle, value
-        return True
-
-    def _error_of(self, point: Point) -> Tensor:
-        """How much each entry of G changes with the last digits of z."""
-        run, space = self._run, self._run.space
-        error, stride = torch.zeros_like(point.g), 2 * space.epsilon
-        # Where G adds z to something larger, it takes more than the last digit to change it.
-        while not error.any() and stride < space.epsilon**0.25:
-            for _ in range(_ROUNDING_PROBES):
-                moved = space.retract(point.z.addcmul(point.z, space.noise(), value=stride))
-                error = error.maximum((run.evaluate(moved) - point.g).abs_())
-            stride *= 30
-        return error.nan_to_num_(0, 0).add_(point.g.abs(), alpha=space.epsilon)
-
-
-def _against(first: Point, second: Point) -> bool:
-    """Whether ⟨ΔG, Δz⟩ is negative beyond rounding, which no change of units can bring about."""
-    move = second.z - first.z
-    move /= length(move) or 1.0
-    size = torch.dot(first.g.abs() + second.g.abs(), move.abs()).item()
-    return -math.inf < torch.dot(second.g - first.g, move).item() < -1e-3 * size
+    def _against(self, first: Point, second: Point) -> Tensor:
+        """Whether ⟨ΔG, Δz⟩ is negative beyond rounding, which no units can bring about."""
+        space, move = self._space, self._run.in_game(second.z) - self._run.in_game(first.z)
+        move /= space.spread(space.norms(move))
+        size = space.sums((first.g.abs() + second.g.abs()).mul_(move.abs()))
+        product = space.sums((second.g - first.g).mul_(move))
+        return (product > -math.inf) & (product < -_AGAINST * size)

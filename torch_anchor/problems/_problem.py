@@ -219,6 +219,8 @@ def as_floats(name: str, values: Values) -> Tensor:
     """Copy a floating tensor as it is, and anything else in the widest float there is."""
     if not (isinstance(values, Tensor) and values.is_floating_point()):
         device = values.device if isinstance(values, Tensor) else torch.get_default_device()
+        if isinstance(values, list | tuple):  # torch warns of arrays in a list
+            values = [v.tolist() if hasattr(v, "flags") else v for v in values]
         values = torch.as_tensor(values, dtype=widest_float(device))
     if values.numel() == 0 or not values.isfinite().all():
         raise ValueError(f"{name} must hold one or more finite numbers, got {values}.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..constraints import Simplex
+from ..constraints import Simplex, with_graph
 from ._problem import Problem, Values, as_floats, check_count, check_range, widest_float
 from ._smooth import bilinear_field
 
@@ -30,7 +30,7 @@ class MatrixGame(Problem):
     _given: tuple[Tensor, ...] = ()  # the payoff as it came, if it wants a gradient
 
     def __init__(self, payoff: Values) -> None:
-        given, payoff = payoff, as_floats("payoff", payoff)
+        given, payoff = with_graph(payoff), as_floats("payoff", payoff)
         payoff = payoff.to(widest_float(payoff.device))
         if payoff.dim() != 2:
             raise ValueError(f"payoff must be a matrix, got shape {tuple(payoff.shape)}.")
@@ -39,7 +39,7 @@ class MatrixGame(Problem):
         lipschitz = torch.linalg.matrix_norm(payoff.cpu(), 2).item() or 1.0
         super().__init__(x, y, lipschitz=lipschitz, rho=0.0, constraints=[Simplex(), Simplex()])
         self.register_buffer("payoff", payoff)
-        if isinstance(given, Tensor) and given.requires_grad:
+        if given is not None:
             self._given = (given,)
 
     def __getstate__(self) -> dict[str, Any]:

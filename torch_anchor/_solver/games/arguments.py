@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._saddle.operator import SaddleOperator
 from ...problems import Problem
-from .function import FunctionGame
+from .function import function_game
 from .game import Game, ProblemGame
 from .players import PlayersGame, named_players
 
@@ -34,7 +34,7 @@ def game_of(game: Any, closure: Any, start: Any, constraints: Any, batch_dim: in
             "payoff matrix), a list of players with closure=, or a function G(z) with start=."
         )
     _expect("a plain operator", given, "start")
-    return FunctionGame(game, start, constraints, batch_dim)
+    return function_game(game, start, constraints, batch_dim)
 
 
 def is_second_player(first: Any, second: Any) -> bool:

@@ -1,8 +1,10 @@
 """A game given as a function G, of tensors or of NumPy arrays."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,13 +15,22 @@ from .game import Game
 
 
 class FunctionGame(Game):
-    """A function of one tensor or of several. Its first call shows whether it wants NumPy's."""
+    """A function of one tensor or of several. Its first call shows whether it wants NumPy's.
+
+    Attributes:
+        shape: That of the solution.
+    """
 
     def __init__(
-        self, function: Callable[..., Any], start: Any, constraints: Any, batch_dim: int | None
+        self,
+        function: Callable[..., Any],
+        start: Any,
+        constraints: Any,
+        batch_dim: int | None,
+        several: bool,
     ) -> None:
         listed = list(constraints) if isinstance(constraints, Sequence) else [constraints]
-        self.several = isinstance(start, tuple | list) and (len(listed) > 1 or _is_ragged(start))
+        self.several = several
         starts = [as_floats("start", part) for part in (start if self.several else [start])]
         if not isinstance(constraints, Sequence):
             listed *= len(starts)
@@ -32,17 +43,18 @@ class FunctionGame(Game):
         players = {name: [part.requires_grad_()] for name, part in zip(names, starts, strict=True)}
         super().__init__(players, listed, batch_dim)
         self._function, self._foreign = function, False
+        self.shape: Sequence[int] = (-1,) if several else starts[0].shape
         self._numpy: bool | None = None
         self._spread = self.several and _takes(function, len(starts)) and not _takes(function, 1)
 
-    def evaluate(self, z: Tensor) -> Tensor:
+    def _evaluate(self, z: Tensor) -> Tensor:
         if self._numpy is None:
             return self.space.join(self._first_call(z)).detach()
         parts = self.space.split(z.clone())  # the function may write to its argument
         value = self.space.join(self._call(parts, self._numpy))
         return value.detach() if value.requires_grad else value
 
-    def trace(self) -> list[Tensor]:
+    def _trace(self) -> list[Tensor]:
         if self._numpy:
             raise TypeError(
                 "solve got differentiable=True and a NumPy function, which autograd cannot follow. "
@@ -61,17 +73,17 @@ class FunctionGame(Game):
                 failure = error
         self._numpy = False
         if failure or self._foreign or any("__array" in str(w.message) for w in caught):
-            self.extra_calls = 1
+            self.extra_calls += 1
             try:
                 values, self._numpy = self._call(self.space.split(z.clone()), True), True
             except Exception as error:
                 if failure:
+                    self._numpy = None
                     raise (error if isinstance(error, _WrongShape) else failure) from None
         for w in () if self._numpy else caught:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
         assert values is not None
-        kinds = [self.space.coarsest, *(v.dtype for v in values if v.is_floating_point())]
-        self.space.coarsest = max(kinds, key=lambda dtype: torch.finfo(dtype).eps)
+        self.space.round_to(self.space.dtype, *(v.dtype for v in values if v.is_floating_point()))
         return values
 
     def _call(self, parts: list[Tensor], numpy: bool) -> list[Tensor]:
@@ -93,6 +105,29 @@ class FunctionGame(Game):
                 "scalar loss, pass the players and closure= instead."
             )
         return values
+
+
+def function_game(
+    function: Callable[..., Any], start: Any, constraints: Any, batch_dim: int | None
+) -> FunctionGame:
+    """Tell whether ``start`` holds several players, or the rows of one tensor."""
+    build = partial(FunctionGame, function, start, constraints, batch_dim)
+    if not isinstance(start, tuple | list):
+        return build(several=False)
+    is_listed = isinstance(constraints, Sequence) and len(constraints) > 1
+    if is_listed or _is_ragged(start) or _takes(function, len(start)) and not _takes(function, 1):
+        return build(several=True)
+    if len(start) < 2 or not all(getattr(part, "ndim", 0) for part in start):
+        return build(several=False)
+    # Arrays of one shape could be either. They are several if G gives a part for each.
+    rows, game = build(several=False), None
+    with contextlib.suppress(Exception):
+        game = build(several=True)
+        game.extra_calls, game.shape = 1, rows.shape
+        game.evaluate(game.begin())
+        return game
+    rows.extra_calls = game.extra_calls if game else 0
+    return rows
 
 
 class _WrongShape(ValueError):

@@ -1,6 +1,9 @@
 """A game as the solver sees it: an operator on one vector."""
 
+import contextlib
+import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +11,7 @@ from torch import Tensor
 from ..._engine import shards
 from ...constraints import Constraint, rehearse
 from ...problems import Problem
+from ..modes import Fallback
 from .space import Space
 
 NO_GRADIENT = (
@@ -21,8 +25,14 @@ class Game:
 
     Attributes:
         players: Each player's name, and its tensors.
+        places: Where in z each player lies that has any part in it.
         extra_calls: Evaluations that went into finding out how G is called.
+        has_losses: Whether each player's G is surely the gradient of a loss.
+        is_known_not_convex: Whether the user has said so, and wants a zero of G all the same.
+        fallbacks: What to try if the first evaluation fails.
     """
+
+    has_losses = is_known_not_convex = False
 
     def __init__(
         self,
@@ -45,13 +55,25 @@ class Game:
         if not self.moving:
             raise ValueError(NO_GRADIENT)
         held = [c for t, c in self._pairs if t.requires_grad and t.numel()]
+        self.constraints = held
         self.space = Space(list(map(whole, self.moving)), held, batch_dim)
+        sizes = dict(zip(self.moving, self.space.sizes, strict=True))
+        totals = [sum(sizes.get(tensor, 0) for tensor in tensors) for tensors in players.values()]
+        ends = zip(players, totals, itertools.accumulate(totals), strict=True)
+        self.places = {name: slice(end - size, end) for name, size, end in ends if size}
+        self.fallbacks: list[Fallback] = []
+        self._context: Any = contextlib.nullcontext
+
+    @property
+    def has_players(self) -> bool:
+        """One plain vector may hold any number of them."""
+        return self.has_losses or len(self.places) > 1
 
     def begin(self) -> Tensor:
         """Move the tensors into their constraints, and return the start."""
         for tensor, constraint in self._pairs:
             if constraint is not None and not tensor.requires_grad:
-                tensor.copy_(shards.spread_like(constraint(whole(tensor), 0.0), tensor))
+                _write(tensor, constraint(whole(tensor), 0.0))
         z = self.space.join(list(map(whole, self.moving)))
         if not z.isfinite().all():
             raise ValueError("solve got weights that are NaN or infinite. Start from finite ones.")
@@ -60,7 +82,7 @@ class Game:
     def place(self, z: Tensor) -> None:
         """Write z into the tensors."""
         for tensor, part in zip(self.moving, self.space.split(z), strict=True):
-            tensor.detach().copy_(shards.spread_like(part, tensor))
+            _write(tensor, part)
 
     def values(self) -> list[Tensor]:
         """A copy of every tensor."""
@@ -68,10 +90,28 @@ class Game:
 
     def evaluate(self, z: Tensor) -> Tensor:
         """G(z) as a new vector, without a graph."""
+        try:
+            with self._context():
+                value = self._evaluate(z)
+        except RuntimeError:
+            if not self.fallbacks:
+                raise
+            (self._context, dtype), *self.fallbacks = self.fallbacks
+            self.space.round_to(dtype or self.space.coarsest)
+            self.extra_calls += 1
+            return self.evaluate(z)
+        self.fallbacks = []
+        return value
+
+    def trace(self) -> Tensor:
+        """G at the tensors, with a graph to them and to whatever G uses."""
+        with self._context():
+            return self.space.join(self._trace())
+
+    def _evaluate(self, z: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def trace(self) -> list[Tensor]:
-        """G at the tensors, for each that moves, with a graph to them and to whatever G uses."""
+    def _trace(self) -> list[Tensor]:
         raise NotImplementedError
 
 
@@ -83,20 +123,20 @@ class ProblemGame(Game):
         constraints = [group.get("constraint") for group in groups for _ in group["params"]]
         players = {group.get("player", str(i)): group["params"] for i, group in enumerate(groups)}
         super().__init__(players, constraints, batch_dim)
-        self._problem = problem
+        self._problem, self.is_known_not_convex = problem, (problem.rho or 0) < 0
         # Whether z is just the problem's own flat vector, so that ``.grad`` can be bypassed.
         self._direct = type(problem).backward is Problem.backward and all(
             tensor.requires_grad and tensor.dtype == self.space.dtype for tensor in self.tensors
         )
 
-    def evaluate(self, z: Tensor) -> Tensor:
+    def _evaluate(self, z: Tensor) -> Tensor:
         self.place(z)
         if self._direct:
             return self._problem.sample(z.clone()).detach().to(z.dtype, copy=True)
         self._problem.backward()
         return self.space.join([tensor.grad for tensor in self.moving])  # type: ignore[misc]
 
-    def trace(self) -> list[Tensor]:
+    def _trace(self) -> list[Tensor]:
         value = self._problem.traced_operator(torch.cat([t.flatten() for t in self.tensors]))
         parts = zip(self.tensors, self._problem.split(value), strict=True)
         return [part for tensor, part in parts if tensor.requires_grad]
@@ -105,3 +145,8 @@ class ProblemGame(Game):
 def whole(tensor: Tensor) -> Tensor:
     """All of a tensor's entries, without its graph."""
     return shards.gathered(tensor.detach())
+
+
+def _write(tensor: Tensor, value: Tensor) -> None:
+    with torch.inference_mode() if tensor.is_inference() else contextlib.nullcontext():
+        tensor.detach().copy_(shards.spread_like(value, tensor))

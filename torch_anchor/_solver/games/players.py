@@ -15,6 +15,8 @@ from .game import NO_GRADIENT, Game, whole
 class PlayersGame(Game):
     """Players with a loss each, or two with one objective. ``saddle`` knows of DDP and FSDP2."""
 
+    has_losses = True
+
     def __init__(
         self,
         players: Mapping[str, Sequence[Tensor]],
@@ -27,14 +29,14 @@ class PlayersGame(Game):
         self._closure, self._saddle = closure, saddle
         self._owned = [[t for t in ts if t.requires_grad and t.numel()] for ts in players.values()]
 
-    def evaluate(self, z: Tensor) -> Tensor:
+    def _evaluate(self, z: Tensor) -> Tensor:
         self.place(z)
         try:
             return self.space.join(self._through_saddle() if self._saddle else self._field(False))
         except FloatingPointError:  # a trial went too far, and the rule will step back
             return torch.full_like(z, math.nan)
 
-    def trace(self) -> list[Tensor]:
+    def _trace(self) -> list[Tensor]:
         return self._field(True)
 
     def _through_saddle(self) -> list[Tensor]:
@@ -59,7 +61,8 @@ class PlayersGame(Game):
                 f"{len(losses)} value(s), of shapes {got}. Return a loss of one element for each "
                 "player, or for two players one objective, which the second maximises."
             )
-        if not all(math.isfinite(loss.item()) for loss in losses):
+        is_finite = all(math.isfinite(loss.item()) for loss in losses)
+        if not is_finite and self.space.batch is None:
             raise FloatingPointError
         gradients: list[Tensor | None] = []
         for loss, tensors in zip(losses, [self.moving] if zero_sum else self._owned, strict=True):
@@ -70,7 +73,11 @@ class PlayersGame(Game):
             gradients += torch.autograd.grad(
                 loss, tensors, retain_graph=True, create_graph=create_graph, allow_unused=True
             )
-        return self._signed(gradients, zero_sum)
+        field = self._signed(gradients, zero_sum)
+        # In a batch, only the gradients can tell which game has made the loss undefined.
+        if not is_finite and all(part.isfinite().all() for part in field):
+            raise FloatingPointError
+        return field
 
     def _signed(self, gradients: Sequence[Tensor | None], zero_sum: bool) -> list[Tensor]:
         if all(gradient is None for gradient in gradients):

@@ -13,6 +13,8 @@ Steps = Tensor | float
 """One step size, or one for each entry."""
 
 _SECULAR_STEPS = 30
+_ROUNDING = 32  # epsilons of a radius, within which a point is on the sphere
+_MOST_INWARD = 0.5  # of the way to the centre
 
 
 class Rows(NamedTuple):
@@ -69,12 +71,17 @@ class Free:
 class Bounds(Free):
     def __init__(self, box: Box, shape: torch.Size, like: Tensor) -> None:
         sides = (torch.as_tensor(b, dtype=like.dtype).to(like.device) for b in (box.low, box.high))
-        self.low, self.high = (b.expand(shape).flatten() if b.dim() else b for b in sides)
+        self.low, self.high = low, high = [
+            b.expand(shape).flatten() if b.dim() else b for b in sides
+        ]
+        self._is_traced = low.requires_grad or high.requires_grad
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         return self.retract(u)
 
     def retract(self, z: Tensor) -> Tensor:
+        if self._is_traced:  # where the bounds meet, a clamp gives neither a gradient
+            return torch.where(z < self.low, self.low, torch.where(z > self.high, self.high, z))
         return z.clamp(self.low, self.high)  # type: ignore[arg-type]
 
     def residual(self, z: Tensor, g: Tensor) -> Tensor:
@@ -101,41 +108,41 @@ class Simplices(Free):
     low = 0.0
 
     def __init__(self, simplex: Simplex, shape: torch.Size, like: Tensor) -> None:
-        self._width = shape[-1] if shape else 1
+        self.width = shape[-1] if shape else 1
         total = torch.as_tensor(simplex.total, dtype=like.dtype).to(like.device)
-        self._total = total.expand(shape[:-1]).reshape(-1, 1)
+        self.total = total.expand(shape[:-1]).reshape(-1, 1)
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
         if not isinstance(steps, Tensor):
-            return onto_simplex(self._split(u), self._total).view(-1)
+            return onto_simplex(self._split(u), self.total).view(-1)
         # Steps of very different sizes cost the sum some digits.
-        return self.retract(onto_simplex(self._split(u), self._total, self._split(steps)))
+        return self.retract(onto_simplex(self._split(u), self.total, self._split(steps)))
 
     def retract(self, z: Tensor) -> Tensor:
         rows = self._split(z).clamp(min=0)
         rows = rows + (rows.sum(-1, keepdim=True) == 0)
-        return (rows * (self._total / rows.sum(-1, keepdim=True))).view(-1)
+        return (rows * (self.total / rows.sum(-1, keepdim=True))).view(-1)
 
     def residual(self, z: Tensor, g: Tensor) -> Tensor:
         used, costs = self._split(z) > 0, self._split(g)
         # The normal removes the mean cost of the entries in use and of those that are cheaper.
         order = costs.masked_fill(used, -math.inf).argsort(-1)
-        counts = torch.arange(1, self._width + 1, device=z.device)
+        counts = torch.arange(1, self.width + 1, device=z.device)
         means = costs.gather(-1, order).cumsum(-1) / counts
         means = means.masked_fill(counts < used.sum(-1, keepdim=True), math.inf)
         excess = costs - means.amin(-1, keepdim=True)
         return torch.where(used, excess, excess.clamp(max=0)).view(-1)
 
     def rows(self, z: Tensor) -> Rows:
-        label = torch.arange(len(z), device=z.device) // self._width
-        return Rows(label, self._total[label, 0], (-math.inf, math.inf))
+        label = torch.arange(len(z), device=z.device) // self.width
+        return Rows(label, self.total[label, 0], (-math.inf, math.inf))
 
     def nudge(self, z: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        move = self._split(wanted).minimum(self._total)
-        return move.view(-1), (move * self._total / (self._total + move)).view(-1)
+        move = self._split(wanted).minimum(self.total)
+        return move.view(-1), (move * self.total / (self.total + move)).view(-1)
 
     def _split(self, flat: Tensor) -> Tensor:
-        return flat.reshape(-1, self._width)
+        return flat.reshape(-1, self.width)
 
 
 class Balls(Free):
@@ -158,7 +165,7 @@ class Balls(Free):
             z = far / divisor
             square = self._sum(z * z).clamp(min=tiny)
             excess = (square.sqrt() / self._radius - 1).clamp(min=0)
-            if not excess.max() > 32 * torch.finfo(u.dtype).eps:
+            if not excess.max() > _ROUNDING * torch.finfo(u.dtype).eps:
                 break
             slope = self._sum(z * z * steps / divisor) / square
             multiplier = multiplier + excess / torch.where(excess > 0, slope, 1)
@@ -174,7 +181,7 @@ class Balls(Free):
             return 0 * g
         z, g = z.view(self._shape), g.view(self._shape)
         square = self._sum(z * z)
-        touches = square >= self._radius**2 * (1 - 64 * torch.finfo(z.dtype).eps)
+        touches = square >= self._radius**2 * (1 - 2 * _ROUNDING * torch.finfo(z.dtype).eps)
         return (g - torch.where(touches, self._sum(g * z).clamp(max=0) / square, 0) * z).view(-1)
 
     def rows(self, z: Tensor) -> Rows:
@@ -182,12 +189,13 @@ class Balls(Free):
         return Rows(label, torch.full_like(z, self._radius**2 / 2), (0.0, math.inf), squared=True)
 
     def inward(self, z: Tensor, share: float) -> Tensor:
-        return z * (1 - min(share, 0.5))
+        return z * (1 - min(share, _MOST_INWARD))
 
     def nudge(self, z: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         z = z.view(self._shape)
         room = (self._radius - self._sum(z * z).sqrt()).clamp(min=0)
-        move = wanted.view(self._shape).minimum(room).view(-1)
+        # Many entries may move in one probe.
+        move = wanted.view(self._shape).minimum(room / math.sqrt(z[:, 0].numel())).view(-1)
         return move, move
 
     def _sum(self, entries: Tensor) -> Tensor:

@@ -1,14 +1,31 @@
-"""All of a game's tensors as one vector, with their constraints."""
+"""All of a game's tensors as one vector, with their constraints.
+
+A value for each game of a batch is a vector on the CPU. Without ``batch_dim`` there is one game.
+"""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...constraints import Constraint, Simplex
 from .sets import Balls, Free, Opaque, Simplices, Steps, flat, set_of, shaped
+
+_SAFE_NORM = 1e-15  # below it, squares may have vanished in single precision
+
+
+class Point(NamedTuple):
+    """A feasible z, with G there and the residual F: G plus a normal of the constraints."""
+
+    z: Tensor
+    g: Tensor
+    f: Tensor
+
+    def where(self, condition: Tensor, other: "Point") -> "Point":
+        return Point(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
 
 
 class Space:
@@ -33,7 +50,8 @@ class Space:
         self.dtype = functools.reduce(torch.promote_types, real, torch.float32)
         self.device = tensors[0].device
         self._plain = all(t.dim() == 1 and t.dtype == self.dtype for t in tensors)
-        self.coarsest = max(real, key=lambda dtype: torch.finfo(dtype).eps)
+        self.coarsest = real[0]
+        self.round_to(*real)
         like = torch.empty(0, dtype=self.dtype, device=self.device)
         if batch_dim is not None and not self._stacks_along(batch_dim, constraints):
             raise ValueError(
@@ -41,16 +59,21 @@ class Space:
                 f"{[tuple(shape) for shape in self._shapes]}. Name an axis that has the same "
                 "length in every tensor, and that is not the last axis of a Simplex."
             )
-        pairs = zip(constraints, tensors, strict=True)
+        self.batch_dim, pairs = batch_dim, zip(constraints, tensors, strict=True)
         self.sets = [set_of(constraint, tensor, like, batch_dim) for constraint, tensor in pairs]
         self.constrained = any(type(part) is not Free for part in self.sets)
         self.opaque = any(isinstance(part, Opaque) for part in self.sets)
         self.batch = None if batch_dim is None else self.games_along(batch_dim)
+        self.count = 1 if self.batch is None else len(self.batch)
         self._generator = torch.Generator().manual_seed(0)
 
     @property
     def epsilon(self) -> float:
         return torch.finfo(self.coarsest).eps
+
+    def round_to(self, *dtypes: torch.dtype) -> None:
+        """Take note that G has no more digits than these."""
+        self.coarsest = max(self.coarsest, *dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """One new vector from a value for each tensor."""
@@ -84,6 +107,53 @@ class Space:
         parts = zip(self.sets, z.split(self.sizes), wanted.split(self.sizes), strict=True)
         moves, lengths = zip(*(part.nudge(*vectors) for part, *vectors in parts), strict=True)
         return torch.cat(moves), torch.cat(lengths)
+
+    def linked(self) -> Tensor:
+        """A label for each entry, which it shares with those that `retract` moves along with it."""
+        widths = [part.width if isinstance(part, Simplices) else 1 for part in self.sets]
+        pairs = zip(self.sizes, widths, strict=True)
+        return torch.cat([torch.arange(size) % width == 0 for size, width in pairs]).cumsum(0) - 1
+
+    def typical(self, z: Tensor, scale: Tensor | None = None) -> Tensor:
+        """A size for each entry that is not zero."""
+        if scale is None or not z.any():
+            return z.abs().clamp(min=min(1.0, z.abs().max().item()) or 1.0)
+        return z.abs().maximum(self.common_sizes(z, scale))
+
+    def common_sizes(self, z: Tensor, scale: Tensor) -> Tensor:
+        """Each entry's size if all of its game were alike in these units.
+
+        Where G is flat a unit can be absurd, so none is larger than the largest entry.
+        """
+        means = self.sums((z / scale).abs()) * (self.count / len(z))
+        means = means.where(means > 0, means.max())
+        return (scale * self.spread(means)).clamp(max=z.abs().max().item())
+
+    def inward_move(self, z: Tensor, typical: Tensor) -> Tensor:
+        """A random move of about this size, with each entry to the side where it has room."""
+        move = typical * (1.5 + self.noise())
+        return move * self.nudge(z, move)[0].sign()
+
+    def norms(self, vector: Tensor) -> Tensor:
+        """For each game."""
+        if self.batch is None:
+            return torch.full((1,), length(vector), dtype=torch.float64, device="cpu")
+        return torch.linalg.vector_norm(self.by_game(vector).cpu().double(), dim=1)
+
+    def sums(self, vector: Tensor) -> Tensor:
+        """For each game."""
+        return self.by_game(vector).sum(1).cpu().double()
+
+    def by_game(self, vector: Tensor) -> Tensor:
+        """The entries, with a row for each game."""
+        return vector[None] if self.batch is None else vector[self.batch]
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Give each entry the value of its game."""
+        values = (values.to(self.dtype) if values.is_floating_point() else values).to(self.device)
+        if self.batch is None:
+            return values
+        return values.new_empty(self.batch.numel()).index_put_((self.batch,), values[:, None])
 
     def noise(self) -> Tensor:
         """Entries between −1 and 1. Every run and every process draws the same ones."""
@@ -130,3 +200,12 @@ class Space:
         ]
         rows = zip(self.sets, *columns, strict=True)
         return torch.cat([getattr(part, operation)(*row) for part, *row in rows])
+
+
+def length(vector: Tensor) -> float:
+    """The Euclidean norm, also where the squares would overflow or vanish."""
+    norm = math.sqrt(torch.dot(vector, vector).item())
+    if _SAFE_NORM < norm < math.inf:
+        return norm
+    largest = vector.abs().max().item()
+    return largest * (vector / largest).norm().item() if 0 < largest < math.inf else largest

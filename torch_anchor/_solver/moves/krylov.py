@@ -4,15 +4,22 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..linear import basis_size, gmres, repels
-from ..run import Point, Run, length
+from ..games.space import Point, length
+from ..newton.pattern import repels
+from ..run import Run
+from .gmres import basis_size, gmres
 from .rule import Rule
 
-_CUTS, _CUT = 3, 0.3
+_CUTS, _CUT = 3, 0.3  # of the line search
 _FARTHEST = 1e4  # the longest move, in lengths of the point
 _LEAST, _LEAST_ON_A_FACE = 120, 20  # evaluations. A face is seldom the last one.
 _FEWEST_VECTORS = 10
 _CHEAP_BASIS = 1 << 17  # entries against which to orthogonalise in the time of a trial
+_SHARE_OF_RUN = 8  # the evaluations so far, over those of an allowance
+_NO_GAIN = 0.95  # of the residual
+_MARGIN = 0.3  # of the tolerance, at which GMRES aims
+_TRUST = 3  # the residual over the model's, up to which the model holds
+_ON_THE_FACE = 0.01  # of a probe: a move that is short enough to stay there
 
 
 def has_room(variables: int) -> bool:
@@ -24,7 +31,7 @@ def newton_krylov(run: Run, rule: Rule) -> Point:
     """The best point found from the rule's. Each halving of the residual earns a new allowance."""
     point, residual, variables = rule.point, rule.norm(rule.point.f), len(rule.point.z)
     least = _LEAST_ON_A_FACE if run.space.constrained else _LEAST
-    allowance = max(least, min(run.evaluations // 8, 2 * _CHEAP_BASIS // variables))
+    allowance = max(least, min(run.evaluations // _SHARE_OF_RUN, 2 * _CHEAP_BASIS // variables))
     level, deadline = residual, run.evaluations + allowance
     while run.evaluations < deadline:
         most = min(deadline - run.evaluations, basis_size(variables))
@@ -32,7 +39,7 @@ def newton_krylov(run: Run, rule: Rule) -> Point:
         before, residual = residual, rule.norm(point.f)
         if residual <= level / 2:
             level, deadline = residual, run.evaluations + allowance
-        elif residual > 0.95 * before:
+        elif residual > _NO_GAIN * before:
             break
     return point
 
@@ -53,10 +60,9 @@ def _newton_step(run: Run, rule: Rule, point: Point, most: int) -> Point:
         image = (run.evaluate(moved) - point.g).mul_(scale * (step / probe))
         return direction + along_face(image - direction) if space.constrained else image
 
-    least, (score, _) = first, run.measure(point.f)
-    enough = max(0.3 * run.tolerance / score, space.epsilon) if score else 1.0
+    least, enough = first, max(_MARGIN * run.share_wanted(point), space.epsilon)
     for estimate in gmres(multiply, along_face(-step * scale * point.f), most, enough):
-        if estimate.share > 0.95 or repels(estimate.projection[None], space.epsilon**0.25):
+        if estimate.share > _NO_GAIN or repels(estimate.projection[None], space.epsilon**0.25):
             break
         share = min(1.0, _FARTHEST * size / length(estimate.solution))
         for _ in range(1 + _CUTS * (least == first)):
@@ -66,7 +72,7 @@ def _newton_step(run: Run, rule: Rule, point: Point, most: int) -> Point:
                 best, least = trial, residual
                 break
             share *= _CUT
-        if not residual <= 3 * estimate.share * first or share < 1:
+        if not residual <= _TRUST * estimate.share * first or share < 1:
             break
     return best
 
@@ -81,7 +87,7 @@ def _face(
     centre = run.space.prox(u, steps)
 
     def derivative(direction: Tensor) -> Tensor:
-        factor = scale * (1e-2 * probe / (length(direction) or 1.0))
+        factor = scale * (_ON_THE_FACE * probe / (length(direction) or 1.0))
         return (run.space.prox(u + factor * direction, steps) - centre) / factor
 
     return derivative

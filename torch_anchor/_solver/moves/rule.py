@@ -11,10 +11,12 @@ from torch import Tensor
 from ..._core import restarts
 from ..._methods import step_search
 from ..._methods.step_search import Products, Search
-from ..run import Point, Run, length
+from ..games.space import Point, length
+from ..run import Run
 
 _SUFFICIENT, _NECESSARY = 0.2, 0.8  # shares of the residual at the last restart, as in PDLP
-_LONGEST_SHARE, _SHORTEST = 0.2, 10
+_LONGEST_SHARE, _SHORTEST = 0.2, 10  # between restarts: of the run, and in iterations
+_SCALED_STEP = 0.5  # the first, in a metric that has made G's slope about one
 
 
 class Rule:
@@ -23,18 +25,17 @@ class Rule:
     Attributes:
         point: The last accepted point.
         left: The anchor before the present one, until the trial after a restart.
-        faults: The trials so far at which G was not finite.
     """
 
     def __init__(self, run: Run, point: Point) -> None:
         self._run = run
         self.left: Tensor | None = None
-        self.restarts = self.faults = 0
+        self.restarts = 0
         self.start_over(point, None)
 
     def start_over(self, point: Point, metric: Tensor | None) -> None:
-        """Forget the step and the run so far. A new metric has made G's slope about one."""
-        self.iteration, self.search = 0, Search(0.0 if metric is None else 0.5)
+        """Forget the step and the run so far."""
+        self.iteration, self.search = 0, Search(0.0 if metric is None else _SCALED_STEP)
         self.resume(point, metric)
         self._at_outset = self._first_residual
 
@@ -73,7 +74,10 @@ class Rule:
                 half = run.space.prox(half, self._scaled(share * search.stride))
             half_gradient = run.evaluate(half)
             u = self._moved(u, f, share * search.extra)
-        trial = run.step(self._moved(u, half_gradient, search.step), self.steps)
+        if math.isnan((half_gradient.sum() * 0).item()):  # the step would lead to no point at all
+            trial = Point(half, half_gradient, half_gradient)
+        else:
+            trial = run.step(self._moved(u, half_gradient, search.step), self.steps)
         del u
         values = step_search.products(
             residual=trial.f,
@@ -86,7 +90,6 @@ class Rule:
         )
         self.search = search = step_search.judge(search, Products(*torch.stack(values).tolist()))
         self.iteration, self._age, self.left = self.iteration + 1, self._age + 1, None
-        self.faults += not math.isfinite(search.residual)
         if search.accepted:
             self.point = trial
             run.offer(trial, search.residual if self.metric is None else None)

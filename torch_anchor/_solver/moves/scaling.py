@@ -1,19 +1,30 @@
 """A unit for each variable, from random probes of G, and the balance between two players."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from ..run import Point, Run, length
+from ..games.space import Point, length
+from ..run import Run
 from .rule import Rule
 
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains
 _STALE = 4.0  # the spread of the logarithms of the rows' squares that calls for new units
 _MOST_TILT = 16.0  # from the first balance, as a logarithm
-_SHORT_STEP, _MOST_CURVATURE = 0.2, 2.0
+_SHORT_STEP = 0.2  # of the rule, which hints that the balance has gone too far
+_MOST_CURVATURE = 2.0  # of a player's own loss, in the metric
+_SYMMETRIC = 1e-3  # the share of the asymmetry that may remain
+_BLOW_UP = 100  # of the residual, over its least
+
+
+class _Record(NamedTuple):
+    residual: float
+    tilt: float
+    point: Point
 
 
 class Scaling:
@@ -24,7 +35,7 @@ class Scaling:
         split: Where the maximising player's entries begin, or 0 if G shows no two players.
     """
 
-    def __init__(self, run: Run, rule: Rule, origin: Tensor) -> None:
+    def __init__(self, run: Run, rule: Rule) -> None:
         point, self._run, self._step, self._tilt = rule.point, run, rule.search.step, 0.0
         self.scale = torch.ones_like(point.z) if rule.metric is None else rule.metric.sqrt()
         asymmetry = torch.zeros_like(point.z)
@@ -42,11 +53,13 @@ class Scaling:
             side.copy_((softshrink(logs - middle, _DEAD_ZONE) + middle).exp())
         # The matrix of a linear program leaves the balance open. There, each player has as far to
         # go as the other's G is long.
-        behind = self._lengths(point.z - origin)
+        behind = self._lengths(point.z - run.units.origin)
         first, second = map(max, behind, self._lengths(point.g * self.scale**2)[::-1])
         self._tilt = math.log(first) - math.log(second) if first and second else 0.0
         self._restrain(point)
-        self._first_tilt = self._tilt
+        self._limits = self._tilt - _MOST_TILT, self._tilt + _MOST_TILT
+        self._first_metric = self.metric()
+        self._best = _Record(math.inf, self._tilt, point)
 
     def metric(self) -> Tensor:
         """The share of the step that each entry takes."""
@@ -57,15 +70,25 @@ class Scaling:
 
     def balance(self, rule: Rule, travel: Tensor) -> None:
         """Lengthen the steps of the player that has travelled farther, as PDLP does."""
+        residual, best = length(rule.point.f * self._first_metric.sqrt()), self._best
+        if residual < best.residual:
+            self._best = _Record(residual, self._tilt, rule.point)
+        elif residual > _BLOW_UP * best.residual and self._tilt != best.tilt:
+            # Where bounds hold one player back, the other's longer steps earn it longer ones yet.
+            (low, high), middle = self._limits, (self._tilt + best.tilt) / 2
+            self._limits = (low, middle) if middle > best.tilt else (middle, high)
+            self._tilt = best.tilt
+            rule.start_over(best.point, self.metric())
+            return
         first, second = self._lengths(travel)
         if first and second:
             self._tilt = (self._tilt + math.log(first) - math.log(second)) / 2
         elif first or second:
             self._tilt += 1 if first else -1
-        low, high = self._first_tilt - _MOST_TILT, self._first_tilt + _MOST_TILT
-        self._tilt = min(max(self._tilt, low), high)
+        self._tilt = min(max(self._tilt, self._limits[0]), self._limits[1])
         if rule.search.step < _SHORT_STEP:
             self._restrain(rule.point)
+        rule.resume(rule.point, self.metric())
 
     def fits(self, point: Point) -> bool:
         """Whether the rows still have norms near one here. They change if G is curved."""
@@ -127,4 +150,4 @@ def _find_split(asymmetry: Tensor) -> int:
     ``asymmetry[i]`` is what remains of uᵀJv − vᵀJu, squared, if that player begins after entry i.
     """
     least, place = asymmetry.nan_to_num(math.inf).min(0)
-    return int(place) + 1 if least < 1e-3 * asymmetry[-1] else 0
+    return int(place) + 1 if least < _SYMMETRIC * asymmetry[-1] else 0

@@ -1,4 +1,4 @@
-"""An interior-point method for a batch of small games between bounds (Mehrotra's steps).
+"""An interior-point method for a batch of games between bounds (Mehrotra's steps).
 
 It finds v between its bounds with H(v) = a − b, where a and b are not negative and vanish unless v
 is at its lower or its upper bound. Every tensor has one row for each game.
@@ -10,13 +10,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MOST_STEPS, _PATIENCE = 120, 12
-_TO_BOUNDARY = 0.995
-_CLOSE, _ACCURACY = 1e-9, 1e-15
+from .pattern import Matrices
+
+_MOST_STEPS = 120
+_PROGRESS, _PATIENCE, _PATIENCE_IF_CLOSE = 0.9, 12, 2  # of the error, and steps that miss it
+_TO_BOUNDARY = 0.995  # the share of the way that a step may go
+_CLOSE, _ACCURACY = 1e-9, 1e-15  # errors, in sizes, that suffice and that end the steps
+_ROUNDING = 1e-13  # of v, which no start could better
 _RETRIES, _ENLARGEMENT = 3, 1e4
 
-System = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From v to H(v) and a new copy of its Jacobian."""
+System = Callable[[Tensor], tuple[Tensor, Matrices]]
+"""From v to H(v) and its Jacobian."""
 
 
 class Answer(NamedTuple):
@@ -30,7 +34,8 @@ def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor) -> Ans
     """``size`` is a guess at v's. The method jams if it is far too small, so it may be raised."""
     answer, spread = _from_one_start(model, low, high, size, size), size
     for _ in range(_RETRIES):
-        failed = ~(answer.error <= _CLOSE * size + 1e-13 * answer.v.abs().amax(-1, keepdim=True))
+        enough = _CLOSE * size + _ROUNDING * answer.v.abs().amax(-1, keepdim=True)
+        failed = ~(answer.error <= enough)
         if not failed.any():
             break
         spread = torch.where(failed, spread * _ENLARGEMENT, spread)
@@ -50,7 +55,7 @@ def _from_one_start(
     v = torch.zeros_like(low).clamp(low + margin, high - margin)
     if not held.any():
         value, jacobian = model(v)
-        return Answer(v - torch.linalg.solve_ex(jacobian, value).result, held[0], held[1], 0 * size)
+        return Answer(v - jacobian.solver(0 * value)(value), held[0], held[1], 0 * size)
 
     mask, count = held.to(low.dtype), held.sum((0, 2)).clamp(min=1)[:, None]
     slack = torch.where(held, (sign * v - bounds).maximum(margin), 1)
@@ -64,21 +69,19 @@ def _from_one_start(
         gap = (slack * force).sum((0, 2))[:, None] / count
         better = error < least
         best, active = v.where(better, best), (slack < force).where(better, active)
-        idle = (idle + 1) * ~(error < 0.9 * least)
+        idle = (idle + 1) * ~(error < _PROGRESS * least)
         least = error.where(better, least)
-        hopeless = ~error.isfinite() | (idle > torch.where(least < _CLOSE * size, 2, _PATIENCE))
+        patience = torch.where(least < _CLOSE * size, _PATIENCE_IF_CLOSE, _PATIENCE)
+        hopeless = ~error.isfinite() | (idle > patience)
         if (hopeless | (least <= _ACCURACY * size)).all():
             break
 
         ratio = force / slack
-        jacobian.diagonal(dim1=-2, dim2=-1).add_(ratio.sum(0))
-        factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
-        del jacobian
+        solve = jacobian.solver(ratio.sum(0))
         wanted = torch.zeros_like(slack)  # for each pair, slack × force after the step
         for predicting in (True, False):
             pull = wanted / slack
-            right = ((sign * pull).sum(0) - value)[..., None]
-            move = torch.linalg.lu_solve(factors, pivots, right)[..., 0]
+            move = solve((sign * pull).sum(0) - value)
             slack_move = sign * mask * move
             force_move = pull - force - ratio * slack_move
             shrink = torch.maximum(-slack_move / slack, (-force_move / force).nan_to_num(0, 0, 0))
@@ -89,4 +92,5 @@ def _from_one_start(
                 centre = gap * (reached / gap).clamp(max=1) ** 3
                 wanted = mask * centre - share * slack_move * force_move
         v, (slack, force) = v + share * move, ahead
+        del solve  # before the next factors take their room
     return Answer(best, active[0], active[1], least)

@@ -1,54 +1,21 @@
-"""The linear model of a batch of small games, and its exact solution under their constraints.
-
-Each constraint becomes bounds and rows with multipliers, so that only bounds are left. All of it is
-in double precision on the CPU, with one row for each game.
-"""
+"""The linear model of a batch of games, and its exact solution under their constraints."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..games.space import Space
-from ..linear import equilibrate, repels, row_factors
+from .equilibration import equilibrate, row_factors
 from .interior import solve_between
+from .layout import Layout
+from .pattern import Matrices
 
-
-class Layout:
-    """The bounds and rows of the games whose places in z are ``games``."""
-
-    def __init__(self, space: Space, games: Tensor, z: Tensor) -> None:
-        self.games = games
-        parts = list(zip(space.sets, z.split(space.sizes), strict=True))
-        lows = [self.gather(torch.cat([torch.zeros_like(x) + part.low for part, x in parts]))]
-        highs = [self.gather(torch.cat([torch.zeros_like(x) + part.high for part, x in parts]))]
-        members, totals = [lows[0].new_zeros(0, games.shape[1])], [lows[0][:, :0]]
-        squared: list[bool] = []
-        offset = 0
-        for part, entries in parts:
-            if rows := part.rows(entries):
-                inside = (games[0] >= offset) & (games[0] < offset + len(entries))
-                labels = rows.label[games[0, inside] - offset].unique(return_inverse=True)[1].cpu()
-                member = lows[0].new_zeros(int(labels.max()) + 1, games.shape[1])
-                member[labels, inside.nonzero()[:, 0].cpu()] = 1
-                total = rows.total[games[:, member.argmax(1).to(games.device)] - offset]
-                members.append(member)
-                totals.append(total.cpu().double())
-                lows.append(torch.full_like(totals[-1], rows.limits[0]))
-                highs.append(torch.full_like(totals[-1], rows.limits[1]))
-                squared += [rows.squared] * len(member)
-            offset += len(entries)
-        self.members, self.totals = torch.cat(members), torch.cat(totals, 1)
-        self.low, self.high = torch.cat(lows, 1), torch.cat(highs, 1)
-        self.squared = torch.tensor(squared, dtype=torch.bool, device="cpu")
-
-    def gather(self, vector: Tensor) -> Tensor:
-        """Each game's entries of a vector."""
-        return vector[self.games].cpu().double()
-
-    def scatter(self, rows: Tensor, like: Tensor) -> Tensor:
-        """The inverse of `gather`."""
-        return torch.empty_like(like).index_put_((self.games,), rows.to(like.dtype).to(like.device))
+_LEAST_SIZE = 1e-150  # whose square is still a number
+_EXACT_ROW = 1e-16  # the damping of a multiplier, which only keeps the matrix regular
+_HELD_BACK = 0.01  # of 1/√ε sizes. A goal so far away owes its place to the damping.
+_BOLDNESS = 1e-12  # the damping of a second try, over the first's
+_WITHIN_REACH = 1e-3  # of 1/ε sizes, where the digits of z still tell solutions apart
+_CLEARER = 0.1  # the second try's error, over that which the first's damping leaves
 
 
 class Model:
@@ -61,42 +28,47 @@ class Model:
     """
 
     def __init__(self, layout: Layout, jacobian: Tensor, z: Tensor, g: Tensor) -> None:
-        self._layout, self._width = layout, z.shape[1]
-        self._lines = layout.members * layout.low[0, self._width :, None].isinf()  # the simplices
-        self._lines = self._lines[self._lines.any(1)]
-        # No move leaves a simplex's plane, and its multiplier absorbs a common cost.
-        self.jacobian = self._in_plane(self._in_plane(jacobian).mT).mT
-        radii = (2 * layout.totals * layout.squared).sqrt()
-        slopes = layout.members * torch.where(layout.squared, radii, 1)[..., None]
-        sizes = self._bordered(self.jacobian.abs(), slopes, slopes)
-        limits = layout.high[:, self._width :].nan_to_num(posinf=0)
-        border = (sizes @ torch.cat([z.abs(), limits], 1)[..., None])[..., 0]
+        self._layout, pattern, width = layout, layout.pattern, layout.width
+        self._jacobian = layout.jacobian_in_plane(jacobian)
+        slopes = torch.where(layout.squared, (2 * layout.totals.abs()).sqrt(), 1)[:, layout.owners]
+        sizes = self._bordered(self._jacobian.abs(), slopes, slopes)
+        limits = layout.high[:, width:].nan_to_num(posinf=0)
+        border = pattern.times(sizes, torch.cat([z.abs(), limits], 1))
         border += torch.cat([g.abs(), layout.totals], 1)
-        self._lean = row_factors(sizes)
-        sizes, border = sizes.mul_(self._lean[..., None]), border * self._lean
-        self._units = equilibrate(sizes, border)
-        self._size = (self._units * border).amax(-1, keepdim=True).clamp(min=1e-150)
-        self.scale = self._units[:, : self._width]
-        self.steps = self.scale**2 * self._lean[:, : self._width]
+        self._lean = row_factors(pattern, sizes)
+        sizes, border = sizes.mul_(self._lean.index_select(1, pattern.rows)), border * self._lean
+        self._units = equilibrate(pattern, sizes, border)
+        self._size = (self._units * border).amax(-1, keepdim=True).clamp(min=_LEAST_SIZE)
+        self.scale = self._units[:, :width]
+        self.steps = self.scale**2 * self._lean[:, :width]
         self.leans = bool((self._lean != 1).any())
 
     def repels(self, error: float) -> Tensor:
         """Whether each game's model would lead to a point that the players move away from."""
-        movable = (self._layout.low < self._layout.high)[:, : self._width] * self.scale
-        rows = movable * self._lean[:, : self._width]
-        return repels(self.jacobian * movable[:, None] * rows[..., None], error)
+        layout = self._layout
+        movable = (layout.low < layout.high) * self._units
+        scaled = layout.pattern.scaled(self._jacobian, movable * self._lean, movable)
+        return layout.pattern.matrices(scaled).repels(layout.width, error)
+
+    def is_symmetric(self, error: float) -> Tensor:
+        """Whether each game's G may be the gradient of one loss."""
+        pattern = self._layout.pattern
+        scaled = pattern.scaled(self._jacobian, self._units, self._units)
+        return (scaled - scaled[:, pattern.mirror]).norm(dim=1) < error * scaled.norm(dim=1)
 
     def foresaw(self, z: Tensor, g: Tensor, move: Tensor, change: Tensor, error: float) -> Tensor:
         """Whether each game's G changed as the model says, up to a relative ``error``."""
-        terms = g.abs() + (self.jacobian.abs() @ (z.abs() + move.abs())[..., None])[..., 0]
-        miss = self._miss(move, change)[..., 0]
+        terms = g.abs() + self._layout.times(self._jacobian.abs(), z.abs() + move.abs())
+        miss = self._miss(move, change)
         return (miss * self.scale).norm(dim=1) <= error * (terms * self.scale).norm(dim=1)
 
     def learn(self, move: Tensor, change: Tensor) -> None:
-        """Broyden's update, by which the model agrees with a move that has been made."""
-        dual = move / self.scale**2
-        update = self._miss(move, change) * (dual / (dual * move).sum(-1, keepdim=True))[:, None]
-        self.jacobian = self.jacobian + update.nan_to_num_(0, 0, 0)
+        """Agree with a move that has been made: Broyden's update, in Schubert's sparse form."""
+        layout, dual = self._layout, move / self.scale**2
+        slots = layout.is_inner.double().expand_as(self._jacobian)
+        shares = self._miss(move, change) / layout.times(slots, dual * move)
+        update = layout.pattern.scaled(slots, layout.padded(shares), layout.padded(dual))
+        self._jacobian = self._jacobian + update.nan_to_num_(0, 0, 0)
 
     def exact_solution(self, z: Tensor, g: Tensor, epsilon: float) -> Tensor:
         """The `solution` for an affine G whose relative rounding error is ``epsilon``.
@@ -107,75 +79,64 @@ class Model:
         damping = epsilon**0.75
         x, _ = self.solution(z, g, damping)
         distance = ((x - z) / self.scale).norm(dim=1, keepdim=True)
-        held_back = distance > 0.01 * epsilon**-0.5 * self._size
+        held_back = distance > _HELD_BACK * epsilon**-0.5 * self._size
         if not held_back.any():
             return x
-        bold, error = self.solution(z, g, 1e-12 * damping)
-        within = ((bold - z) / self.scale).norm(dim=1, keepdim=True) < 1e-3 / epsilon * self._size
-        return bold.where(held_back & within & (error < 0.1 * damping * distance), x)
+        bold, error = self.solution(z, g, _BOLDNESS * damping)
+        reach = _WITHIN_REACH / epsilon * self._size
+        within = ((bold - z) / self.scale).norm(dim=1, keepdim=True) < reach
+        return bold.where(held_back & within & (error < _CLEARER * damping * distance), x)
 
     def solution(self, z: Tensor, g: Tensor, damping: float) -> tuple[Tensor, Tensor]:
         """The solution of g + J·(x − z) with a pull to z of ``damping``, and its scaled error."""
-        layout, width, units = self._layout, self._width, self._units
-        origin = torch.cat([z, torch.zeros_like(layout.totals)], 1)
+        layout, units = self._layout, self._units
+        pattern, width, members = layout.pattern, layout.width, layout.members
+        origin, curved = layout.padded(z), layout.squared[layout.owners]
         # The barrier would draw an entry that has no part in the game away from its bounds.
-        matters = (g != 0) | self.jacobian.any(1) | self.jacobian.any(2) | layout.members.any(0)
+        links = pattern.row_sums(self._jacobian.abs() + self._jacobian[:, pattern.mirror].abs())
+        matters = ((g != 0) | (links[:, :width] > 0)).index_fill_(1, members, True)
         loose = layout.low < layout.high
         loose[:, :width] &= matters
         low = torch.where(loose, (layout.low - origin) / units, -math.inf)
         high = torch.where(loose, (layout.high - origin) / units, math.inf)
-        live, curved = units * loose, layout.squared[:, None]
-        # The rows are exact, so their multipliers need no more than keeps the matrix regular.
-        pull = torch.where(loose, torch.full_like(units, min(damping, 1e-16)), 1)
+        live = units * loose
+        pull = torch.where(loose, torch.full_like(units, min(damping, _EXACT_ROW)), 1)
         pull[:, :width].clamp_(min=damping)
 
-        def linearised(x: Tensor, multipliers: Tensor) -> Tensor:
-            slopes = layout.members * torch.where(curved, x[:, None], 1)
-            matrix = self._bordered(self.jacobian, slopes, -slopes)
-            diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-            diagonal[:, :width] += multipliers @ (layout.members * curved)
-            matrix.mul_(live[:, None]).mul_((live * self._lean)[..., None])
-            diagonal += pull
-            return matrix
-
-        def exact(v: Tensor) -> tuple[Tensor, Tensor]:
-            move, multipliers = (units * v).split([width, len(layout.members)], 1)
-            x = z + move
-            slopes = layout.members * torch.where(curved, x[:, None], 1)
-            forces = (
-                g + (self.jacobian @ move[..., None] + slopes.mT @ multipliers[..., None])[..., 0]
-            )
-            sums = (slopes @ x[..., None])[..., 0] / (1 + layout.squared)
+        def exact(v: Tensor) -> tuple[Tensor, Matrices]:
+            move, multipliers = (units * v).split([width, len(layout.squared)], 1)
+            x, prices = (z + move)[:, members], multipliers[:, layout.owners]
+            slopes = torch.where(curved, x, 1)
+            forces = g + layout.times(self._jacobian, move) + layout.from_members(slopes * prices)
+            sums = layout.sums(slopes * x) / (1 + layout.squared)
             value = torch.cat([forces, layout.totals - sums], 1) * live * self._lean + pull * v
-            return value, linearised(x, multipliers)
+            entries = self._bordered(self._jacobian.clone(), slopes, -slopes)
+            entries.index_add_(1, pattern.diagonal[members], prices * curved)
+            entries = pattern.scaled(entries, live * self._lean, live)
+            return value, pattern.matrices(entries.index_add_(1, pattern.diagonal, pull))
 
         model = exact
         if not layout.squared.any():
-            value, matrix = exact(torch.zeros_like(origin))
+            value, matrices = exact(torch.zeros_like(origin))
 
-            def model(v: Tensor) -> tuple[Tensor, Tensor]:
-                return value + (matrix @ v[..., None])[..., 0], matrix.clone()
+            def model(v: Tensor) -> tuple[Tensor, Matrices]:
+                return value + matrices.times(v), matrices
 
         v, at_low, at_high, error = solve_between(model, low, high, self._size)
         x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + units * v))
         x, resting = x[:, :width], ~(at_low | at_high)[:, width:]
         # An L1 multiplier within its limits holds its entry at zero. A ball's, above zero, holds
         # the point on the sphere.
-        x = x * ((resting & (layout.totals == 0)).double() @ layout.members == 0)
-        stretch = (2 * layout.totals / (x * x @ layout.members.T)).sqrt() - 1
-        stretch = stretch.where(resting & layout.squared, 0).nan_to_num(0, 0)
-        return x + x * (stretch @ layout.members), error
+        to_sphere = (2 * layout.totals / layout.sums(x[:, members] ** 2)).sqrt().nan_to_num(1, 1)
+        factors = to_sphere.where(resting & layout.squared, 1) * ~(resting & (layout.totals == 0))
+        x[:, members] *= factors[:, layout.owners]
+        return x, error
 
     def _miss(self, move: Tensor, change: Tensor) -> Tensor:
-        return self._in_plane(change[:, None]).mT - self.jacobian @ move[..., None]
+        return self._layout.in_plane(change) - self._layout.times(self._jacobian, move)
 
-    def _in_plane(self, rows: Tensor) -> Tensor:
-        if not len(self._lines):
-            return rows
-        return rows - (rows @ self._lines.T / self._lines.sum(1)) @ self._lines
-
-    def _bordered(self, corner: Tensor, right: Tensor, below: Tensor) -> Tensor:
-        width, extra = self._width, right.shape[1]
-        matrix = torch.nn.functional.pad(corner, (0, extra, 0, extra))
-        matrix[:, :width, width:], matrix[:, width:, :width] = right.mT, below
-        return matrix
+    def _bordered(self, entries: Tensor, right: Tensor, below: Tensor) -> Tensor:
+        """Write the slopes of the sums into ``entries``."""
+        border = self._layout.border
+        entries[:, border], entries[:, self._layout.pattern.mirror[border]] = right, below
+        return entries

@@ -1,0 +1,98 @@
+"""When a residual is small enough: in its norm, and by default also in each row's own terms."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .games.space import Point, Space
+from .units import Units
+
+_DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12
+_ROUNDING = 16  # epsilons, the least share of its terms that is asked of a row
+_VANISHED = 1e-4  # of its start or of the others: the size of a variable that is nearer to zero
+_PROBES = 4
+_SECOND_LOOK, _MUCH_BETTER = 1.2, 0.01  # of the run, or of the residual, since the last probes
+_PATIENCE, _LEAST_PATIENCE = 3, 100  # of the run at the first probes, and in evaluations
+
+
+class Goal(NamedTuple):
+    """The tolerances as `solve` got them."""
+
+    absolute: float | None
+    relative: float | None
+    for_gradients: bool = False
+
+    @property
+    def is_default(self) -> bool:
+        return self.absolute is None and self.relative is None
+
+    @property
+    def default(self) -> float:
+        return _FOR_GRADIENTS if self.for_gradients else _DEFAULT
+
+    def tolerances(self, sizes: Tensor, first_residuals: Tensor) -> Tensor:
+        """For the norm of each game, from the size of its G and its residual at the start."""
+        if self.is_default:
+            return self.default * torch.where(sizes > 0, sizes, 1).clamp(max=1)
+        first = torch.where(first_residuals > 0, first_residuals, first_residuals.max())
+        return ((self.relative or 0.0) * first).clamp(min=self.absolute or 0.0)
+
+
+class RowTest:
+    """Allows each row of the residual what moving each variable by a share of itself does to it.
+
+    This is Oettli and Prager's backward error, which no unit of a variable or of a row can change.
+    """
+
+    def __init__(
+        self, space: Space, units: Units, share: float, evaluate: Callable[[Tensor], Tensor]
+    ) -> None:
+        self._space, self._units, self._evaluate = space, units, evaluate
+        self._share = max(share, _ROUNDING * space.epsilon)
+        self._allowance: Tensor | None = None
+        self._first_look, self._next_look, self._residual = math.inf, 0.0, math.inf
+
+    def is_due(self, point: Point, games: Tensor, evaluations: int) -> bool:
+        """Whether probes at this point could tell anything new about these games."""
+        if self._allowance is None or evaluations >= self._next_look:
+            return True
+        is_better = self._space.norms(point.f)[games].max() <= _MUCH_BETTER * self._residual
+        return bool(is_better or (self._excess(point)[games] <= 1).all())
+
+    def measure(self, point: Point, games: Tensor, evaluations: int, rest: Tensor) -> Tensor:
+        """Each game's worst row of ``rest`` over its allowance. Probes end when ``games`` pass."""
+        space, units, (z, g, f) = self._space, self._units, point
+        self._first_look = min(self._first_look, evaluations)
+        self._next_look = _SECOND_LOOK * evaluations
+        self._residual = space.norms(f)[games].max().item()
+        known = (g - f).abs()  # the normal of the constraints is a term too
+        if evaluations > _PATIENCE * self._first_look + _LEAST_PATIENCE:
+            # All terms of a row may fade with it, as at a double root. Then its start must serve.
+            known += units.first_gradient.abs()
+        self._allowance, stride = self._share * known, space.epsilon**0.25
+        moves, point = stride * self._sizes(z), point._replace(f=rest)
+        for _ in range(_PROBES):
+            if (self._excess(point)[games] <= 1).all():
+                break
+            change = self._evaluate(space.retract(z.addcmul(moves, space.noise()))) - g
+            terms = change.abs_().div_(stride).nan_to_num_(0, 0).add_(known)
+            self._allowance = self._allowance.maximum(self._share * terms)
+        return self._excess(point)
+
+    def _excess(self, point: Point) -> Tensor:
+        """It stays finite, so that points can be compared."""
+        assert self._allowance is not None
+        rows = point.f.abs()
+        ratios = (rows / self._allowance).masked_fill_(rows == 0, 0).clamp_(max=1 / self._share)
+        worst = self._space.by_game(ratios).amax(1).cpu().double()
+        return worst.where(self._units.is_credible(point) | (worst == 0), 1 / self._share)
+
+    def _sizes(self, z: Tensor) -> Tensor:
+        space, scale = self._space, self._units.scale
+        least = self._units.origin.abs()
+        if scale is not None:
+            least = least.maximum(space.common_sizes(z, scale))
+        return z.abs().maximum(_VANISHED * least)

@@ -1,0 +1,105 @@
+"""The modes in which a training stack may call a layer, and in which the solver cannot work."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+class Fallback(NamedTuple):
+    context: Callable[[], contextlib.AbstractContextManager[Any]]
+    dtype: torch.dtype | None
+    """To which it rounds G."""
+
+
+class Modes:
+    """What the caller had switched on.
+
+    Attributes:
+        autocast: The dtype for each type of device on which it was.
+    """
+
+    def __init__(self) -> None:
+        self.autocast = {
+            device: torch.get_autocast_dtype(device)
+            for device in _DEVICES
+            if torch.is_autocast_enabled(device)
+        }
+        self.inference, self.records_gradients = (
+            torch.is_inference_mode_enabled(),
+            torch.is_grad_enabled(),
+        )
+
+    @contextlib.contextmanager
+    def suspended(self) -> Iterator[None]:
+        """No autocast, no inference mode, and no part in the caller's activation checkpointing."""
+        with contextlib.ExitStack() as stack:
+            for device in self.autocast:
+                stack.enter_context(torch.autocast(device, enabled=False))
+            if self.inference:
+                stack.enter_context(torch.inference_mode(False))
+                stack.enter_context(torch.set_grad_enabled(self.records_gradients))
+            if _has_saved_tensors_hooks():  # each gradient of a closure would run the layer again
+                stack.enter_context(torch.autograd.graph.saved_tensors_hooks(_pack, _unpack))
+            yield
+
+    def fallbacks(self) -> list[Fallback]:
+        """For a G that fails as it is, the mildest first."""
+        exact = [] if self.records_gradients else [Fallback(partial(self._for_g, {}), None)]
+        coarse = Fallback(
+            partial(self._for_g, self.autocast), next(iter(self.autocast.values()), None)
+        )
+        return [*exact, coarse] if self.autocast else exact
+
+    @contextlib.contextmanager
+    def _for_g(self, autocast: dict[str, torch.dtype]) -> Iterator[None]:
+        """G may take gradients of its own, and may mix the dtypes that autocast has left."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(torch.enable_grad())
+            for device, dtype in autocast.items():  # a cache would hide the players' moves
+                stack.enter_context(torch.autocast(device, dtype, cache_enabled=False))
+            if self.inference:
+                stack.enter_context(_OrdinaryTensors())
+            yield
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Copies the tensors that were made in inference mode, since autograd cannot save them."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def ordinary(tensor: Tensor) -> Tensor:
+            return tensor.clone() if tensor.is_inference() else tensor
+
+        if func not in (torch.autograd.grad, Tensor.requires_grad.__get__):  # type: ignore[attr-defined]
+            args, kwargs = tree_map_only(Tensor, ordinary, (args, kwargs))
+        return func(*args, **kwargs or {})
+
+
+def _has_saved_tensors_hooks() -> bool:
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("This is only a test for them."):
+            return False
+    except RuntimeError:
+        return True
+
+
+def _pack(tensor: Tensor) -> tuple[Tensor, int]:
+    return tensor.detach(), tensor._version
+
+
+def _unpack(packed: tuple[Tensor, int]) -> Tensor:
+    """Autograd leaves this check to the hooks."""
+    tensor, version = packed
+    if tensor._version != version:
+        raise RuntimeError(
+            "A tensor that the gradient through solve needs has been changed in place. Call "
+            "backward() before you change the players or the data."
+        )
+    return tensor

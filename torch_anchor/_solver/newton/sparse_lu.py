@@ -1,0 +1,133 @@
+"""The algebra of one sparse matrix, by SciPy's SuperLU."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+from torch import Tensor
+
+from .pattern import Matrices, Pattern
+
+# A monotone matrix needs no pivoting once its diagonal has this much, so its fill can be foreseen.
+_REGULARISATION = 1e-9
+_NO_PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+_MOST_REFINEMENTS = 10
+_CUTS = 16  # of the order, at which the fill is measured
+_CROWDED = 3  # a row with more than this many times √n entries goes last
+MOST_WORK = 1e11  # of a factorisation, in operations. It then takes about a gigabyte.
+
+
+class SparsePattern(Pattern):
+    """A pattern with an order of elimination.
+
+    Attributes:
+        work: About the operations of one factorisation.
+    """
+
+    def __init__(self, size: int, rows: Tensor, columns: Tensor) -> None:
+        super().__init__(size, rows, columns)
+        numbers = np.arange(1, len(self.rows) + 1)
+        slots = sparse.csr_array((numbers, (self.rows.numpy(), self.columns.numpy())), (size, size))
+        graph = (slots > 0).astype(float)
+        # Minimum degree gives less fill, but takes minutes to find where there is much.
+        for method in ("COLAMD", "MMD_AT_PLUS_A"):
+            self.order = _order(graph, method)
+            self.work = _work(graph[self.order][:, self.order])
+            if self.work > MOST_WORK:
+                break
+        self._ordered = slots[self.order][:, self.order].tocsc()
+
+    def matrices(self, entries: Tensor) -> Matrices:
+        return _Sparse(self, entries)
+
+    def ordered(self, entries: Tensor) -> Any:
+        """The matrix in the order of elimination."""
+        like = self._ordered
+        return sparse.csc_array((entries[0].numpy()[like.data - 1], like.indices, like.indptr))
+
+
+class _Sparse:
+    def __init__(self, pattern: SparsePattern, entries: Tensor) -> None:
+        self._pattern, self._entries = pattern, entries
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._pattern.times(self._entries, vectors)
+
+    def solver(self, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
+        pattern = self._pattern
+        matrix = pattern.ordered(self._entries.index_add(1, pattern.diagonal, diagonal))
+        factors = _factors(matrix, _REGULARISATION)
+
+        def solve(vectors: Tensor) -> Tensor:
+            solution = np.full(pattern.size, math.nan)
+            if factors is not None:
+                solution[pattern.order] = _refined(
+                    matrix, factors, vectors[0].numpy()[pattern.order]
+                )
+            return torch.from_numpy(solution)[None]
+
+        return solve
+
+    def repels(self, width: int, error: float) -> Tensor:
+        """Whether it is not monotone: its symmetric part then has a negative pivot."""
+        pattern, entries = self._pattern, self._entries
+        margin = error * pattern.row_sums(entries.abs()).max().item() + _REGULARISATION
+        factors = _factors(pattern.ordered((entries + entries[:, pattern.mirror]) / 2), margin)
+        return torch.tensor([factors is None or bool(factors.U.diagonal().min() < 0)], device="cpu")
+
+
+def _factors(matrix: Any, shift: float) -> Any:
+    """Of the matrix with a shifted diagonal, or None if that is singular."""
+    shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
+    try:
+        return linalg.splu(_for_superlu(shifted), "NATURAL", **_NO_PIVOTING)
+    except RuntimeError:
+        return None
+
+
+def _refined(matrix: Any, factors: Any, target: np.ndarray) -> np.ndarray:
+    """Iterative refinement takes the regularisation out again, for as long as that helps."""
+    solution = factors.solve(target)
+    rest = target - matrix @ solution
+    for _ in range(_MOST_REFINEMENTS):
+        better = solution + factors.solve(rest)
+        left = target - matrix @ better
+        if not abs(left).max() < abs(rest).max() / 2:
+            break
+        solution, rest = better, left
+    return solution
+
+
+def _order(graph: Any, method: str) -> np.ndarray:
+    """SciPy shows an order only with factors, and those that drop every entry cost least."""
+    size = graph.shape[0]
+    is_crowded = np.diff(graph.indptr) > _CROWDED * math.sqrt(size)
+    if is_crowded.all():
+        return np.arange(size)
+    rest = np.flatnonzero(~is_crowded)
+    dominant = _for_superlu(graph[rest][:, rest] + size * sparse.eye_array(len(rest)))
+    factors = linalg.spilu(dominant, drop_tol=1, fill_factor=1, permc_spec=method, **_NO_PIVOTING)
+    return np.concatenate([rest[np.argsort(factors.perm_c)], np.flatnonzero(is_crowded)])
+
+
+def _work(graph: Any) -> float:
+    """Each connected part that has been eliminated leaves its neighbours as a dense block."""
+    size, most = graph.shape[0], 0.0
+    for done in size - np.geomspace(1, size - 1, _CUTS).astype(int):
+        _, parts = csgraph.connected_components(graph[:done, :done], directed=False)
+        members = sparse.csr_array((np.ones(done), (parts, np.arange(done))))
+        neighbours = np.diff((members @ graph[:done, done:]).indptr).astype(float)
+        # Small parts share their neighbours, which cannot be more than what is left.
+        most = max(most, min((neighbours**3).sum(), float(size - done) ** 3))
+    return most
+
+
+def _for_superlu(matrix: Any) -> Any:
+    """Older SciPy takes 32-bit indices only."""
+    matrix = matrix.tocsc()
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    return matrix

@@ -1,0 +1,50 @@
+"""The units that moves have measured, and how far from the start a point lies in them."""
+
+import torch
+from torch import Tensor
+
+from .games.space import Point, Space
+
+_LEAST_FAR = 1e4
+
+
+class Units:
+    """Every answer is for each game.
+
+    Attributes:
+        scale: For each entry, a unit in which G's Jacobian is of size one, once that is measured.
+        leans: Whether the rows of G have needed units of their own as well.
+        far: A distance, in extents, that no solution is expected to have.
+    """
+
+    def __init__(self, space: Space, z: Tensor, g: Tensor) -> None:
+        self._space, self.origin, self.first_gradient = space, z, g
+        self.scale: Tensor | None = None
+        self.leans = False
+        self.far = max(space.epsilon**-0.5, _LEAST_FAR)
+
+    def adopt(self, scale: Tensor, point: Point, leans: bool = False) -> None:
+        """Take the units measured at a point, unless it has run away and they with it."""
+        self.leans |= leans
+        is_near = self._space.spread(self.is_near(point))
+        self.scale = scale if self.scale is None else scale.where(is_near, self.scale)
+
+    def extent(self) -> Tensor:
+        """How far away a solution would be if the scaled game were well conditioned."""
+        assert self.scale is not None
+        norms = self._space.norms
+        return norms(self.origin / self.scale).maximum(norms(self.first_gradient * self.scale))
+
+    def is_near(self, point: Point) -> Tensor:
+        if self.scale is None:
+            return torch.ones(self._space.count, dtype=torch.bool, device="cpu")
+        distance = self._space.norms((point.z - self.origin) / self.scale)
+        return distance <= self.far**0.5 * self.extent()
+
+    def is_credible(self, point: Point) -> Tensor:
+        """Far out, G's terms and their rounding error dwarf a residual that would never vanish."""
+        is_near = self.is_near(point)
+        if self.scale is None:
+            return is_near
+        residual = self._space.norms(point.f * self.scale)
+        return is_near | (residual <= self._space.epsilon ** (1 / 3) * self.extent())
