@@ -38,6 +38,8 @@ MARKERS = {
     SPECIALIST: ("D", "#9333ea"),
 }
 
+Method = Callable[[Problem, float, int], int | None]
+
 
 class Cost(NamedTuple):
     evaluations: int | None
@@ -87,7 +89,7 @@ def solved(game: Problem, tolerance: float, cap: int) -> int | None:
     return result.evaluations if result.converged else None
 
 
-def until_gap(game: Denoising, method: Callable[[Problem, float, int], Any]) -> int | None:
+def until_gap(game: Denoising, method: Method, cap: int) -> int | None:
     """Chambolle–Pock stops by the duality gap, so the others do too."""
     gaps = []
 
@@ -99,8 +101,20 @@ def until_gap(game: Denoising, method: Callable[[Problem, float, int], Any]) -> 
 
     starts = game.split(game.point())
     with contextlib.suppress(peers.Done):
-        method(Problem(*starts, operator=operator, constraints=game.constraints), 0.0, CAP)
+        method(Problem(*starts, operator=operator, constraints=game.constraints), 0.0, cap)
     return len(gaps) if gaps[-1] <= REDUCTION else None
+
+
+def tolerance_of(game: Problem) -> float:
+    if isinstance(game, LinearProgram):  # no looser than PDLP's test of either side's residual
+        return REDUCTION * (1 + min(float(np.linalg.norm(v)) for v in game.program[1:3]))
+    return REDUCTION * first_residual(game)
+
+
+def evaluations(method: Method, game: Problem, cap: int = CAP) -> int | None:
+    if isinstance(game, Denoising):
+        return until_gap(game, method, cap)
+    return method(game, tolerance_of(game), cap)
 
 
 def tuned_steps(game: Problem, key: str, cache_file: Path) -> Cost:
@@ -120,10 +134,8 @@ def tuned_steps(game: Problem, key: str, cache_file: Path) -> Cost:
 def compare(name: str, seed: int, cache_file: Path) -> Outcome:
     build = functools.partial((CLASSIC | RAW)[name][1], seed)
     game, costs, exact = build(), {}, None
-    tolerance = REDUCTION * first_residual(game)
+    tolerance = tolerance_of(game)
     if isinstance(game, LinearProgram):
-        # No looser than PDLP's test of either side's residual.
-        tolerance = REDUCTION * (1 + min(float(np.linalg.norm(v)) for v in game.program[1:3]))
         costs[SPECIALIST] = Cost(*peers.pdlp(game.program, REDUCTION, CAP))
         exact = timed(lambda: peers.highs(game.program)).seconds
     elif isinstance(game, MatrixGame):
@@ -141,10 +153,7 @@ def compare(name: str, seed: int, cache_file: Path) -> Outcome:
     if name in CLASSIC:
         costs[STEPS] = tuned_steps(game, f"{name}/{seed}/{CAP}", cache_file)
     for label, ours in {"`solve`": solved, FEG: peers.feg_alone}.items():
-        if isinstance(game, Denoising):
-            costs[label] = timed(functools.partial(until_gap, game, ours))
-        else:
-            costs[label] = timed(functools.partial(ours, build(), tolerance, CAP))
+        costs[label] = timed(functools.partial(evaluations, ours, build()))
     return Outcome(costs, exact)
 
 

@@ -31,7 +31,9 @@ def rescaled_program(seed, decades, curvature, flaw=None, dtype=torch.float64):
 
     def powers(count):
         shared = random.random() < 0.5  # by the block, or by the entry
-        return 10.0 ** random.integers(-decades, decades + 1, 1 if shared else count) * np.ones(count)
+        return 10.0 ** random.integers(-decades, decades + 1, 1 if shared else count) * np.ones(
+            count
+        )
 
     loss = powers(1)
     sizes = np.r_[powers(n), loss / powers(len(b))]

@@ -9,23 +9,31 @@ from .games.space import Point
 from .run import Run
 
 _PROBES, _WIDENING = 3, 30  # at each stride, and the factor to the next
-_REACH = 100  # steps, which the longest stride covers even where z is zero
+_REACH = 10  # steps
 _LENGTHENINGS, _LENGTHENING = 8, 10  # of a step, until it has crossed a jump
 _LAST_HALVINGS = 5  # of the way across it, which must leave it as it is
 
 
-def rounding_error(run: Run, point: Point, sizes: Tensor, steps: Tensor | float = 0.0) -> Tensor:
+def rounding_error(run: Run, point: Point, sizes: Tensor) -> Tensor:
     """How much each entry of G changes with the last digits of entries of these sizes."""
-    space, (z, g, f) = run.space, point
-    error, stride, longest = torch.zeros_like(g), 2 * space.epsilon, space.epsilon**0.25
-    sizes = sizes + _REACH / longest * steps * f.abs()
+    space, error = run.space, torch.zeros_like(point.g)
+    stride = 2 * space.epsilon
     # Where G adds z to something larger, it takes more than the last digit to change it.
-    while stride < longest and (is_unmoved := error == 0).logical_and(f).any():
-        for _ in range(_PROBES):
-            change = run.evaluate(space.retract(z.addcmul(sizes, space.noise(), value=stride))) - g
-            error = error.maximum(change.abs_().where(is_unmoved, 0))
+    while stride < space.epsilon**0.25 and (error == 0).logical_and(point.f).any():
+        error = error.where(error > 0, _response(run, point, stride * sizes))
         stride *= _WIDENING
-    return error.nan_to_num_(0, 0).add_(g.abs(), alpha=space.epsilon)
+    return error.add_(point.g.abs(), alpha=space.epsilon)
+
+
+def least_change(run: Run, point: Point, step: Tensor) -> Tensor:
+    """The first change of each entry of G that a tiny share of this step leaves as it is."""
+    least, share = torch.zeros_like(point.g), run.space.epsilon**0.25
+    is_unmoved = (_response(run, point, share * step) == 0) & (point.f != 0)
+    while share < _REACH and is_unmoved.any():
+        share *= _WIDENING
+        least = _response(run, point, share * step * is_unmoved).where(is_unmoved, least)
+        is_unmoved &= least == 0
+    return least
 
 
 def jumps(run: Run, point: Point, steps: Tensor | float) -> Tensor:
@@ -59,3 +67,12 @@ def jumps(run: Run, point: Point, steps: Tensor | float) -> Tensor:
     # A steep G still changes less over a shorter way, and a huge one changes by its last digit.
     is_rounding = changes[-1] < space.epsilon**0.5 * space.norms(near.g)
     return is_large() & (changes[-1] > changes[-_LAST_HALVINGS] / 2) & ~is_rounding
+
+
+def _response(run: Run, point: Point, moves: Tensor) -> Tensor:
+    """The largest change of each entry of G, in a few random moves of this size."""
+    space, most = run.space, torch.zeros_like(point.g)
+    for _ in range(_PROBES):
+        change = run.evaluate(space.retract(point.z.addcmul(moves, space.noise()))) - point.g
+        most = most.maximum(change.abs_().nan_to_num_(0, 0))
+    return most

@@ -8,7 +8,7 @@ from torch import Tensor
 from .games.logarithms import Logarithms
 from .games.space import Point
 from .moves.rule import Rule
-from .roughness import jumps, rounding_error
+from .roughness import jumps, least_change, rounding_error
 from .run import Ending, Run
 
 _MOST_FAULTS = 12  # trials that are not finite, without progress between them
@@ -142,12 +142,15 @@ class Verdicts:
         # The norm may owe its least to the rounding of a large row, while small rows are far off.
         for z in [run.best.z] if run.best.z.equal(rule.point.z) else [run.best.z, rule.point.z]:
             point = run.visit(z, rule.steps)
-            sizes, slack = point.z.abs(), _WITHIN
-            if is_patient:  # an entry that should be zero takes up the rounding of the others
-                slack, scale = _ABOUT, self._units.scale
-                sizes = sizes if scale is None else space.typical(point.z, scale)
-            error = rounding_error(run, point, sizes, rule.steps)
-            is_down = run.meets(point, (point.f.abs() - slack * error).clamp_(min=0))
+            if is_patient:
+                # An entry that should be zero takes up the others' rounding, or is lost in a sum.
+                scale = self._units.scale
+                sizes = point.z.abs() if scale is None else space.typical(point.z, scale)
+                error = _ABOUT * rounding_error(run, point, sizes)
+                error += _WITHIN * least_change(run, point, rule.steps * point.f)
+            else:
+                error = _WITHIN * rounding_error(run, point, point.z.abs())
+            is_down = run.meets(point, (point.f.abs() - error).clamp_(min=0))
             norms = space.norms(point.f)
             is_down &= games & run.open & (norms <= space.epsilon ** (1 / 3) * run.sizes)
             is_down &= self._units.is_credible(point)

@@ -15,7 +15,7 @@ from .pattern import Matrices
 _MOST_STEPS = 120
 _PROGRESS, _PATIENCE, _PATIENCE_IF_CLOSE = 0.9, 12, 2  # of the error, and steps that miss it
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
-_CLOSE, _ACCURACY = 1e-9, 1e-15  # errors, in sizes, that suffice and that end the steps
+_JAMMED, _CLOSE, _ACCURACY = 1e-6, 1e-9, 1e-15  # errors, in sizes
 _ROUNDING = 1e-13  # of v, which no start could better
 _RETRIES, _ENLARGEMENT = 3, 1e4
 
@@ -30,23 +30,23 @@ class Answer(NamedTuple):
     error: Tensor
 
 
-def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor) -> Answer:
+def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor, is_warm: bool) -> Answer:
     """``size`` is a guess at v's. The method jams if it is far too small, so it may be raised."""
-    answer, spread = _from_one_start(model, low, high, size, size), size
-    for _ in range(_RETRIES):
-        enough = _CLOSE * size + _ROUNDING * answer.v.abs().amax(-1, keepdim=True)
+    answer, spread = _from_one_start(model, low, high, size, size, is_warm), size
+    for _ in range(0 if is_warm else _RETRIES):
+        enough = _JAMMED * size + _ROUNDING * answer.v.abs().amax(-1, keepdim=True)
         failed = ~(answer.error <= enough)
         if not failed.any():
             break
         spread = torch.where(failed, spread * _ENLARGEMENT, spread)
-        second = _from_one_start(model, low, high, size, spread)
+        second = _from_one_start(model, low, high, size, spread, is_warm)
         better = second.error < answer.error
         answer = Answer(*(a.where(better, b) for a, b in zip(second, answer, strict=True)))
     return answer
 
 
 def _from_one_start(
-    model: System, low: Tensor, high: Tensor, size: Tensor, spread: Tensor
+    model: System, low: Tensor, high: Tensor, size: Tensor, spread: Tensor, is_warm: bool
 ) -> Answer:
     """Begin with slacks and forces of ``spread``."""
     bounds = torch.stack([low, -high])
@@ -60,6 +60,8 @@ def _from_one_start(
     mask, count = held.to(low.dtype), held.sum((0, 2)).clamp(min=1)[:, None]
     slack = torch.where(held, (sign * v - bounds).maximum(margin), 1)
     force = mask * spread * (spread / slack).clamp(max=1)
+    if is_warm:  # what presses on a bound will go on doing so
+        force = force.maximum(sign * model(v)[0] * (slack <= 2 * spread) * mask)
     best, active = v, torch.zeros_like(held)
     least, idle = torch.full_like(size, torch.inf), torch.zeros_like(size)
     for _ in range(_MOST_STEPS):
@@ -77,7 +79,8 @@ def _from_one_start(
             break
 
         ratio = force / slack
-        solve = jacobian.solver(ratio.sum(0))
+        # Without a pull to the last point, the barrier would push v far out along any ray.
+        solve = jacobian.solver(ratio.sum(0) + gap / spread**2)
         wanted = torch.zeros_like(slack)  # for each pair, slack × force after the step
         for predicting in (True, False):
             pull = wanted / slack

@@ -13,6 +13,7 @@ from .pattern import Matrices
 _LEAST_SIZE = 1e-150  # whose square is still a number
 _EXACT_ROW = 1e-16  # the damping of a multiplier, which only keeps the matrix regular
 _HELD_BACK = 0.01  # of 1/√ε sizes. A goal so far away owes its place to the damping.
+_ROOM, _WARM = 10, 1e-4  # the way left over the merit, and the share of the size that is short
 _BOLDNESS = 1e-12  # the damping of a second try, over the first's
 _WITHIN_REACH = 1e-3  # of 1/ε sizes, where the digits of z still tell solutions apart
 _CLEARER = 0.1  # the second try's error, over that which the first's damping leaves
@@ -70,14 +71,15 @@ class Model:
         update = layout.pattern.scaled(slots, layout.padded(shares), layout.padded(dual))
         self._jacobian = self._jacobian + update.nan_to_num_(0, 0, 0)
 
-    def exact_solution(self, z: Tensor, g: Tensor, epsilon: float) -> Tensor:
+    def exact_solution(self, z: Tensor, g: Tensor, epsilon: float, merit: Tensor) -> Tensor:
         """The `solution` for an affine G whose relative rounding error is ``epsilon``.
 
         A game without a solution goes as far as the damping lets it, and so does one whose solution
         is very distant. With far less damping, only the second stays within reach of the digits.
         """
         damping = epsilon**0.75
-        x, _ = self.solution(z, g, damping)
+        left = _ROOM * merit[:, None].clamp(min=_LEAST_SIZE)
+        x, _ = self.solution(z, g, damping, left if (left < _WARM * self._size).all() else None)
         distance = ((x - z) / self.scale).norm(dim=1, keepdim=True)
         held_back = distance > _HELD_BACK * epsilon**-0.5 * self._size
         if not held_back.any():
@@ -87,8 +89,13 @@ class Model:
         within = ((bold - z) / self.scale).norm(dim=1, keepdim=True) < reach
         return bold.where(held_back & within & (error < _CLEARER * damping * distance), x)
 
-    def solution(self, z: Tensor, g: Tensor, damping: float) -> tuple[Tensor, Tensor]:
-        """The solution of g + J·(x − z) with a pull to z of ``damping``, and its scaled error."""
+    def solution(
+        self, z: Tensor, g: Tensor, damping: float, left: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The solution of g + J·(x − z) with a pull to z of ``damping``, and its scaled error.
+
+        With a guess at the short way that is ``left``, its error is a share of that.
+        """
         layout, units = self._layout, self._units
         pattern, width, members = layout.pattern, layout.width, layout.members
         origin, curved = layout.padded(z), layout.squared[layout.owners]
@@ -122,7 +129,9 @@ class Model:
             def model(v: Tensor) -> tuple[Tensor, Matrices]:
                 return value + matrices.times(v), matrices
 
-        v, at_low, at_high, error = solve_between(model, low, high, self._size)
+        v, at_low, at_high, error = solve_between(
+            model, low, high, self._size if left is None else left, is_warm=left is not None
+        )
         x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + units * v))
         x, resting = x[:, :width], ~(at_low | at_high)[:, width:]
         # An L1 multiplier within its limits holds its entry at zero. A ball's, above zero, holds

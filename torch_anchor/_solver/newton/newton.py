@@ -70,7 +70,7 @@ class Newton:
             if self._curved:
                 goal, _ = model.solution(z, g, epsilon**0.5)
             else:
-                goal = model.exact_solution(z, g, epsilon)
+                goal = model.exact_solution(z, g, epsilon, merit)
             going &= goal.isfinite().all(1)
             goal, share, before = goal.where(going[:, None], z), going.double(), merit
             if self._curved:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from .pattern import Matrices, Pattern
 
-# A monotone matrix needs no pivoting once its diagonal has this much, so its fill can be foreseen.
-_REGULARISATION = 1e-9
+# With a shifted diagonal a monotone matrix needs no pivoting, so its fill can be foreseen. The
+# least shift keeps the most digits of a nearly singular matrix, and the largest is always stable.
+_SHIFTS = (1e-11, 1e-9, 1e-7)
+_UNSTABLE = 1e-3  # the share of a vector that the factors miss
 _NO_PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 _MOST_REFINEMENTS = 10
 _CUTS = 16  # of the order, at which the fill is measured
@@ -52,7 +54,7 @@ class SparsePattern(Pattern):
 
 class _Sparse:
     def __init__(self, pattern: SparsePattern, entries: Tensor) -> None:
-        self._pattern, self._entries = pattern, entries
+        self._pattern, self._entries, self._shifts = pattern, entries, list(_SHIFTS)
 
     def times(self, vectors: Tensor) -> Tensor:
         return self._pattern.times(self._entries, vectors)
@@ -60,7 +62,10 @@ class _Sparse:
     def solver(self, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
         pattern = self._pattern
         matrix = pattern.ordered(self._entries.index_add(1, pattern.diagonal, diagonal))
-        factors = _factors(matrix, _REGULARISATION)
+        factors = _factors(matrix, self._shifts[0])
+        while len(self._shifts) > 1 and not _is_stable(matrix, self._shifts[0], factors):
+            del self._shifts[0]
+            factors = _factors(matrix, self._shifts[0])
 
         def solve(vectors: Tensor) -> Tensor:
             solution = np.full(pattern.size, math.nan)
@@ -75,7 +80,7 @@ class _Sparse:
     def repels(self, width: int, error: float) -> Tensor:
         """Whether it is not monotone: its symmetric part then has a negative pivot."""
         pattern, entries = self._pattern, self._entries
-        margin = error * pattern.row_sums(entries.abs()).max().item() + _REGULARISATION
+        margin = error * pattern.row_sums(entries.abs()).max().item() + _SHIFTS[0]
         factors = _factors(pattern.ordered((entries + entries[:, pattern.mirror]) / 2), margin)
         return torch.tensor([factors is None or bool(factors.U.diagonal().min() < 0)], device="cpu")
 
@@ -89,8 +94,15 @@ def _factors(matrix: Any, shift: float) -> Any:
         return None
 
 
+def _is_stable(matrix: Any, shift: float, factors: Any) -> bool:
+    if factors is None:
+        return False
+    solution = factors.solve(np.ones(matrix.shape[0]))
+    return bool(abs(matrix @ solution + shift * solution - 1).max() < _UNSTABLE)
+
+
 def _refined(matrix: Any, factors: Any, target: np.ndarray) -> np.ndarray:
-    """Iterative refinement takes the regularisation out again, for as long as that helps."""
+    """Iterative refinement takes the shift out again, for as long as that helps."""
     solution = factors.solve(target)
     rest = target - matrix @ solution
     for _ in range(_MOST_REFINEMENTS):

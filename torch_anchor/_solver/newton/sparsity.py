@@ -18,7 +18,7 @@ from .sparse_lu import SparsePattern
 
 _SPLIT, _ROUNDS = 4, 3  # the parts into which a block is cut, and the tests of each part
 _ROOM = 1.5  # probes in a round, over the blocks of a row. A test then clears half the empty ones.
-_DENSE = 1 / 3  # of the first blocks. A row with entries in more is read from its column.
+_DENSE = 2 / 3  # of the first blocks. A row with entries in more is read from its column.
 _GLANCE = 8  # probes that show a Jacobian to be dense throughout
 _MOST_ENTRIES = 1 << 23
 
@@ -70,7 +70,7 @@ class Search:
         for block in range(self._blocks):
             hits.append(np.flatnonzero(self._changes(block_of == block)))
             entries = sum(map(len, hits))
-            is_dense = block == _GLANCE and entries > 2 * _DENSE * len(hits) * self._size
+            is_dense = block == _GLANCE and entries > _DENSE * len(hits) * self._size
             if is_dense or entries > _MOST_ENTRIES:
                 return math.inf
         rows, blocks = np.concatenate(hits), np.arange(self._blocks).repeat(list(map(len, hits)))
@@ -78,7 +78,7 @@ class Search:
         is_exact = self._blocks == self._size
         self._is_dense = np.bincount(rows, minlength=self._size) > (math.inf if is_exact else most)
         self._rows, self._found = rows[~self._is_dense[rows]], blocks[~self._is_dense[rows]]
-        if self._is_dense.sum() > self._size * _DENSE:
+        if self._is_dense.sum() > self._size / 2:
             return math.inf
         levels = math.ceil(math.log(self._size / self._blocks, _SPLIT))
         return (_ROUNDS * levels + 2) * self._probes(self._rows) + int(self._is_dense.sum())
