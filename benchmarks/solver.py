@@ -210,7 +210,8 @@ def summarise(results: dict[str, list[Outcome]]) -> None:
     print(f"the best peer's evaluations over solve's: {statistics.geometric_mean(ratios):.2f}")
     print(f"solve's seconds over the fastest peer's: {statistics.geometric_mean(slower):.2f}")
     print(f"solve has the fewest evaluations on {sum(ratio > 1 for ratio in ratios)}")
-    print(f"and the fewest seconds on {sum(ratio < 1 for ratio in slower)}")
+    print(f"a peer needs fewer on {sum(ratio < 1 for ratio in ratios)}")
+    print(f"solve has the fewest seconds on {sum(ratio < 1 for ratio in slower)}")
     runs = [(name, outcome.costs) for name, outcomes in results.items() for outcome in outcomes]
     worst = max((costs["`solve`"].spent / costs[FEG].spent, name) for name, costs in runs)
     print(f"Of {len(runs)} runs, the worst against FEG alone: {worst[0]:.2f} times, on {worst[1]}")

@@ -1,4 +1,4 @@
-"""What a user would pick in place of solve(). Each returns its evaluations of G, or None.
+"""What a user would pick in place of solve(). Most return their evaluations of G, or None.
 
 A pass of PDLP, and an iteration of regret matching or of Chambolle–Pock, multiplies by the matrix
 and by its transpose once, and so counts as one evaluation.
@@ -15,8 +15,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize
+from clarabel import DefaultSettings, DefaultSolver, NonnegativeConeT, ZeroConeT
+from scipy import optimize, sparse
 from solver_baselines import project
+from solver_sparse_games import Program
 
 from torch_anchor import FEG
 from torch_anchor._methods.step_search import Search
@@ -123,6 +125,23 @@ def highs(program: tuple[Any, ...]) -> float:
     matrix, b, c, equal = program
     rows = {"A_ub": matrix[~equal], "b_ub": b[~equal], "A_eq": matrix[equal], "b_eq": b[equal]}
     return optimize.linprog(c, **rows).fun
+
+
+def clarabel(program: Program) -> np.ndarray:
+    """Its answer, at the default accuracy of 1e-8."""
+    eye, equal = sparse.eye_array(len(program.c), format="csr"), program.equal
+    has_low, has_high = np.isfinite(program.low), np.isfinite(program.high)
+    rows = [program.A[equal], program.A[~equal], -eye[has_low], eye[has_high]]
+    limits = np.r_[
+        program.b[equal], program.b[~equal], -program.low[has_low], program.high[has_high]
+    ]
+    cones = [ZeroConeT(int(equal.sum())), NonnegativeConeT(len(limits) - int(equal.sum()))]
+    settings = DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    upper, matrix = (
+        sparse.csc_matrix(each) for each in (sparse.triu(program.P), sparse.vstack(rows))
+    )
+    return np.array(DefaultSolver(upper, program.c, matrix, limits, cones, settings).solve().x)
 
 
 def pdlp(program: tuple[Any, ...], accuracy: float, cap: int) -> tuple[int | None, float]:

@@ -119,6 +119,11 @@ def test_a_hopeless_run_ends_promptly_and_says_why(operator, constraint, status,
     assert f"{result.evaluations:,} evaluations" in result.message
 
 
+@pytest.mark.parametrize(("name", "cause"), [("jump", "G jumps"), ("noise", "G is noisy")])
+def test_only_a_g_that_does_not_repeat_itself_is_called_noisy(name, cause):
+    assert cause in solve(ENDINGS[name][0], start=[1.0, 2.0]).message
+
+
 @pytest.mark.parametrize("budget", [1, 2, 25, 26])
 def test_the_budget_is_exact_and_the_best_point_is_returned(budget):
     game = problems.HuberBilinear()

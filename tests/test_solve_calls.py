@@ -139,6 +139,24 @@ def test_a_function_of_several_tensors(spread):
     assert result.parts[1].shape == (1, 1)
 
 
+@pytest.mark.parametrize(
+    "part", [np.zeros(2), np.zeros(1), torch.zeros(1), torch.zeros(2), [0, 0], 0.0], ids=repr
+)
+def test_equal_parts_are_players_if_the_function_takes_each(part):
+    result = solve(lambda x, y: (x + y - 3, y - x - 1), start=(part, part))
+    assert [x.mean().item() for x in result.parts] == pytest.approx([1, 2], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "entry"), [(lambda z: (z[0] - 3, z[1] - 3), 0.5**0.5), (lambda z: z - 3, 0.5)]
+)
+def test_or_if_it_returns_each(function, entry):
+    calls, start = [], (np.zeros(2), np.zeros(2))
+    result = solve(lambda z: calls.append(z) or function(z), start=start, constraints=Ball())
+    torch.testing.assert_close(result.solution, torch.full((2, 2), entry).double())
+    assert result.evaluations == len(calls)
+
+
 def stacked_games(count, decades):
     torch.manual_seed(0)
     scales = torch.logspace(-decades, decades, count).double()

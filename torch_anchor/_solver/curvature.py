@@ -28,11 +28,12 @@ def find_descent(run: Run, games: Tensor) -> Descent | None:
     players = run.game.places
     probes = _MOST_PROBES if run.game.has_losses else run.total // (_SHARE_OF_RUN * len(players))
     sizes = run.space.typical(run.best.z.abs().maximum(run.units.origin.abs()), run.units.scale)
+    steps = torch.cat([_holding_steps(run, sizes, own) for own in players.values()])
     for name, own in players.items():
         mine = torch.zeros_like(sizes)
         mine[own] = sizes[own]
         most = max(1, min(probes, _MOST_PROBES, (own.stop - own.start) // run.space.count))
-        falls, z = _search(run, games, mine, most)
+        falls, z = _search(run, games, mine, run.space.tie(steps), most)
         if falls.any():
             z = z.where(run.space.spread(falls), found.z if found else run.best.z)
             found = Descent(falls | found.games if found else falls, name, z)
@@ -40,9 +41,20 @@ def find_descent(run: Run, games: Tensor) -> Descent | None:
     return found
 
 
-def _search(run: Run, games: Tensor, sizes: Tensor, probes: int) -> tuple[Tensor, Tensor]:
+def _holding_steps(run: Run, sizes: Tensor, own: slice) -> Tensor:
+    """Steps at which a player's G outweighs a probe, so that what it presses on a bound stays."""
+    space, is_mine = run.space, torch.zeros_like(sizes)
+    is_mine[own] = 1
+    steps = space.spread(space.norms(sizes * is_mine) / space.norms(run.best.g * is_mine))
+    limit = torch.finfo(sizes.dtype).max ** 0.5
+    return steps.nan_to_num(1, 1).clamp(1 / limit, limit).expand_as(sizes)[own]
+
+
+def _search(
+    run: Run, games: Tensor, sizes: Tensor, steps: Tensor, probes: int
+) -> tuple[Tensor, Tensor]:
     """Conjugate gradients meet negative curvature as soon as their directions span any."""
-    space, (z, g, f), steps = run.space, run.best, run.steps
+    space, (z, g, f) = run.space, run.best
     stride, is_mine = space.epsilon ** (1 / 3), sizes > 0
     centre = z - steps * (g - f)  # the prox takes it back to z, and holds what is on a bound
     rounding = _ROUNDING * space.epsilon * (g.abs() + space.constrained * z.abs() / steps)

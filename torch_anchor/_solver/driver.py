@@ -22,7 +22,6 @@ _BRISK = 1e-3  # a rule that gains this much while the run doubles is left as it
 _STUCK = 3  # the run's length, over that at its last progress
 _BLOW_UP = 100  # of the residual
 _MISFIT = 1e-3  # a step that shows the units to be wrong, since they should allow about one
-_PLAIN_SHARE = 8  # the run so far, over a turn of the rule without scaling
 _SCOUT_PROGRESS, _SETTLED = 0.1, 0.99  # shares of a scout's residual
 
 _UNDEFINED_START = Ending(
@@ -58,7 +57,7 @@ class Driver:
                     while run.evaluations >= due[move]:
                         due[move] = next(move, math.inf)
                 next_due = min(due.values())
-            self._advance(rule)
+            self._advance()
 
     @property
     def _is_tiny(self) -> bool:
@@ -84,7 +83,8 @@ class Driver:
         )
         self._first_residual = run.residual
 
-    def _advance(self, rule: Rule) -> None:
+    def _advance(self) -> None:
+        rule = self._rule
         if self._watch:
             self._watch(rule)
         before, trial = rule.point, rule.advance()
@@ -167,24 +167,11 @@ class Driver:
             is_coping = self._is_not_monotone and (has_halved or rule.has_grown(_BLOW_UP))
             if is_coping or residual < _BRISK * level:
                 yield 2 * run.evaluations
-            elif self._scaling and (
-                has_halved or self._try_plain_rule() or self._scaling.fits(rule.point)
-            ):
+            elif self._scaling and (has_halved or self._scaling.fits(rule.point)):
                 yield _STUCK * run.evaluations
             else:
                 self._scaling, self._scaled_at = Scaling(run, rule), run.evaluations
                 metric = self._scaling.metric()
-                run.units.adopt(metric.sqrt(), rule.point)
+                run.units.adopt(metric.sqrt(), rule.point, is_exact=False)
                 rule.start_over(rule.point, metric)
                 yield max(_SECOND_LOOK, _STUCK * run.evaluations)
-
-    def _try_plain_rule(self) -> bool:
-        """Run the rule without a metric from the best point, for as long as it keeps halving."""
-        run, rule, stint = self._run, self._rule, self._run.evaluations // _PLAIN_SHARE
-        plain, first = Rule(run, run.look(run.best.z, rule.steps)), run.evaluations
-        while run.evaluations < max(first, run.halved_at) + stint:
-            self._advance(plain)
-        better = rule.norm(plain.point.f) < rule.norm(rule.point.f) / 2
-        if better:
-            rule.resume(plain.point, rule.metric)
-        return better

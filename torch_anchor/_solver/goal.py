@@ -69,11 +69,12 @@ class RowTest:
         self._next_look = _SECOND_LOOK * evaluations
         self._residual = space.norms(f)[games].max().item()
         known = (g - f).abs()  # the normal of the constraints is a term too
-        if evaluations > _PATIENCE * self._first_look + _LEAST_PATIENCE:
+        is_patient = evaluations > _PATIENCE * self._first_look + _LEAST_PATIENCE
+        if is_patient:
             # All terms of a row may fade with it, as at a double root. Then its start must serve.
             known += units.first_gradient.abs()
         self._allowance, stride = self._share * known, space.epsilon**0.25
-        moves, point = stride * self._sizes(z), point._replace(f=rest)
+        moves, point = stride * self._sizes(z, is_patient), point._replace(f=rest)
         for _ in range(_PROBES):
             if (self._excess(point)[games] <= 1).all():
                 break
@@ -90,9 +91,11 @@ class RowTest:
         worst = self._space.by_game(ratios).amax(1).cpu().double()
         return worst.where(self._units.is_credible(point) | (worst == 0), 1 / self._share)
 
-    def _sizes(self, z: Tensor) -> Tensor:
-        space, scale = self._space, self._units.scale
-        least = self._units.origin.abs()
-        if scale is not None:
-            least = least.maximum(space.common_sizes(z, scale))
-        return z.abs().maximum(_VANISHED * least)
+    def _sizes(self, z: Tensor, is_patient: bool) -> Tensor:
+        """A variable that goes to zero has no size of its own."""
+        units = self._units
+        sizes = z.abs().maximum(_VANISHED * units.origin.abs())
+        if units.scale is None or not (units.is_exact or is_patient):
+            return sizes
+        share = _VANISHED if units.is_exact else _VANISHED**2
+        return sizes.maximum(share * self._space.common_sizes(z, units.scale))

@@ -71,15 +71,23 @@ class Modes:
 
 
 class _OrdinaryTensors(TorchFunctionMode):
-    """Copies the tensors that were made in inference mode, since autograd cannot save them."""
+    """Puts a copy in the place of each tensor from inference mode, which autograd cannot use."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies: dict[int, tuple[Tensor, Tensor]] = {}  # each with what keeps its id in use
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def ordinary(tensor: Tensor) -> Tensor:
-            return tensor.clone() if tensor.is_inference() else tensor
+        args, kwargs = tree_map_only(Tensor, self._ordinary, (args, kwargs or {}))
+        return func(*args, **kwargs)
 
-        if func not in (torch.autograd.grad, Tensor.requires_grad.__get__):  # type: ignore[attr-defined]
-            args, kwargs = tree_map_only(Tensor, ordinary, (args, kwargs))
-        return func(*args, **kwargs or {})
+    def _ordinary(self, tensor: Tensor) -> Tensor:
+        if not tensor.is_inference():
+            return tensor
+        if id(tensor) not in self._copies:
+            copy = tensor.detach().clone().requires_grad_(tensor.requires_grad)
+            self._copies[id(tensor)] = tensor, copy
+        return self._copies[id(tensor)][1]
 
 
 def _has_saved_tensors_hooks() -> bool:

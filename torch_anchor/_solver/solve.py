@@ -129,7 +129,7 @@ def solve(
     modes = Modes()
     with modes.suspended(), contextlib.ExitStack() as stack:
         subject = game_of(game, closure, start, constraints, batch_dim)
-        subject.fallbacks = modes.fallbacks()
+        subject.allow(modes.fallbacks())
         run = Run(subject, goal, max_evaluations)
         if progress:
             run.after_evaluation = reporting.show_progress(stack, run)

@@ -13,6 +13,7 @@ class Units:
 
     Attributes:
         scale: For each entry, a unit in which G's Jacobian is of size one, once that is measured.
+        is_exact: Whether it comes from the whole Jacobian. Probes can misjudge the balance.
         leans: Whether the rows of G have needed units of their own as well.
         far: A distance, in extents, that no solution is expected to have.
     """
@@ -20,12 +21,12 @@ class Units:
     def __init__(self, space: Space, z: Tensor, g: Tensor) -> None:
         self._space, self.origin, self.first_gradient = space, z, g
         self.scale: Tensor | None = None
-        self.leans = False
+        self.is_exact = self.leans = False
         self.far = max(space.epsilon**-0.5, _LEAST_FAR)
 
-    def adopt(self, scale: Tensor, point: Point, leans: bool = False) -> None:
+    def adopt(self, scale: Tensor, point: Point, is_exact: bool, leans: bool = False) -> None:
         """Take the units measured at a point, unless it has run away and they with it."""
-        self.leans |= leans
+        self.is_exact, self.leans = is_exact, self.leans or leans
         is_near = self._space.spread(self.is_near(point))
         self.scale = scale if self.scale is None else scale.where(is_near, self.scale)
 

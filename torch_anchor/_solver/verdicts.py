@@ -78,7 +78,8 @@ class Verdicts:
 
     def check_growth(self, point: Point, growth: float = _GROWTH) -> None:
         """The residual has exploded, between two points that no monotone game has."""
-        has_grown = self._space.norms(point.f) > growth * self._run.sizes
+        sizes = self._run.sizes
+        has_grown = self._space.norms(point.f) > growth * sizes.where(sizes > 0, sizes.max())
         if has_grown.any():
             self._run.end(has_grown & self._against(self._start, point), _DIVERGED)
 
@@ -154,6 +155,8 @@ class Verdicts:
             norms = space.norms(point.f)
             is_down &= games & run.open & (norms <= space.epsilon ** (1 / 3) * run.sizes)
             is_down &= self._units.is_credible(point)
+            # So near the tolerance, a few more steps may still round their way under it.
+            is_down &= (norms > _ABOUT * run.tolerances) | is_patient
             run.keep(point, is_down & ((norms < run.residuals) | run.goal.is_default), norms)
             run.end(is_down, self._at_the_floor(), new_leg=False)
 

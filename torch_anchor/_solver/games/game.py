@@ -29,7 +29,6 @@ class Game:
         extra_calls: Evaluations that went into finding out how G is called.
         has_losses: Whether each player's G is surely the gradient of a loss.
         is_known_not_convex: Whether the user has said so, and wants a zero of G all the same.
-        fallbacks: What to try if the first evaluation fails.
     """
 
     has_losses = is_known_not_convex = False
@@ -61,13 +60,20 @@ class Game:
         totals = [sum(sizes.get(tensor, 0) for tensor in tensors) for tensors in players.values()]
         ends = zip(players, totals, itertools.accumulate(totals), strict=True)
         self.places = {name: slice(end - size, end) for name, size, end in ends if size}
-        self.fallbacks: list[Fallback] = []
+        self._fallbacks: list[Fallback] = []
         self._context: Any = contextlib.nullcontext
 
     @property
     def has_players(self) -> bool:
         """One plain vector may hold any number of them."""
         return self.has_losses or len(self.places) > 1
+
+    def allow(self, fallbacks: list[Fallback]) -> None:
+        """Say what to try if the first evaluation fails."""
+        self._fallbacks = fallbacks
+        # Autograd would not fail on such players, but give them no gradient.
+        if fallbacks and self.has_losses and any(t.is_inference() for t in self.moving):
+            (self._context, _), *self._fallbacks = fallbacks
 
     def begin(self) -> Tensor:
         """Move the tensors into their constraints, and return the start."""
@@ -94,13 +100,13 @@ class Game:
             with self._context():
                 value = self._evaluate(z)
         except RuntimeError:
-            if not self.fallbacks:
+            if not self._fallbacks:
                 raise
-            (self._context, dtype), *self.fallbacks = self.fallbacks
+            (self._context, dtype), *self._fallbacks = self._fallbacks
             self.space.round_to(dtype or self.space.coarsest)
             self.extra_calls += 1
             return self.evaluate(z)
-        self.fallbacks = []
+        self._fallbacks = []
         return value
 
     def trace(self) -> Tensor:

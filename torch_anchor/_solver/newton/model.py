@@ -42,6 +42,7 @@ class Model:
         self._size = (self._units * border).amax(-1, keepdim=True).clamp(min=_LEAST_SIZE)
         self.scale = self._units[:, :width]
         self.steps = self.scale**2 * self._lean[:, :width]
+        self._multipliers: Tensor | None = None  # of the last solution
         self.leans = bool((self._lean != 1).any())
 
     def repels(self, error: float) -> Tensor:
@@ -79,7 +80,8 @@ class Model:
         """
         damping = epsilon**0.75
         left = _ROOM * merit[:, None].clamp(min=_LEAST_SIZE)
-        x, _ = self.solution(z, g, damping, left if (left < _WARM * self._size).all() else None)
+        is_warm = self._multipliers is not None and (left < _WARM * self._size).all()
+        x, _ = self.solution(z, g, damping, left if is_warm else None)
         distance = ((x - z) / self.scale).norm(dim=1, keepdim=True)
         held_back = distance > _HELD_BACK * epsilon**-0.5 * self._size
         if not held_back.any():
@@ -98,7 +100,10 @@ class Model:
         """
         layout, units = self._layout, self._units
         pattern, width, members = layout.pattern, layout.width, layout.members
-        origin, curved = layout.padded(z), layout.squared[layout.owners]
+        origin = layout.padded(z)
+        if left is not None and self._multipliers is not None:
+            origin[:, width:] = self._multipliers
+        curved = layout.squared[layout.owners]
         # The barrier would draw an entry that has no part in the game away from its bounds.
         links = pattern.row_sums(self._jacobian.abs() + self._jacobian[:, pattern.mirror].abs())
         matters = ((g != 0) | (links[:, :width] > 0)).index_fill_(1, members, True)
@@ -111,7 +116,7 @@ class Model:
         pull[:, :width].clamp_(min=damping)
 
         def exact(v: Tensor) -> tuple[Tensor, Matrices]:
-            move, multipliers = (units * v).split([width, len(layout.squared)], 1)
+            move, multipliers = (units * v)[:, :width], (origin + units * v)[:, width:]
             x, prices = (z + move)[:, members], multipliers[:, layout.owners]
             slopes = torch.where(curved, x, 1)
             forces = g + layout.times(self._jacobian, move) + layout.from_members(slopes * prices)
@@ -133,7 +138,7 @@ class Model:
             model, low, high, self._size if left is None else left, is_warm=left is not None
         )
         x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + units * v))
-        x, resting = x[:, :width], ~(at_low | at_high)[:, width:]
+        x, self._multipliers, resting = x[:, :width], x[:, width:], ~(at_low | at_high)[:, width:]
         # An L1 multiplier within its limits holds its entry at zero. A ball's, above zero, holds
         # the point on the sphere.
         to_sphere = (2 * layout.totals / layout.sums(x[:, members] ** 2)).sqrt().nan_to_num(1, 1)

@@ -18,7 +18,8 @@ _ROUNDING = 100  # epsilons, by which G may miss a straight line there
 _SYMMETRIC = 0.01  # the asymmetry of a Jacobian that is taken for one loss's Hessian
 _WORTHWHILE, _WORTHWHILE_IF_FREE = 0.1, 0.9  # shares of the merit that pay for another Jacobian
 _DESCENTS = 10  # the free Jacobians in a turn for which a fall of the loss alone may pay
-_PROGRESS = 0.7  # the share of the merit below which the model gets another step
+# Shares of the merit below which a model gets another step. A curved game's learns from each.
+_PROGRESS, _PROGRESS_IF_CURVED = 0.7, 0.9
 
 
 class Newton:
@@ -60,7 +61,7 @@ class Newton:
         self._scale = layout.scatter(model.scale, point.z)
         self._steps = layout.scatter(model.steps, point.z)
         if stride:
-            run.units.adopt(self._scale, point, model.leans)
+            run.units.adopt(self._scale, point, is_exact=True, leans=model.leans)
         going = usable if run.logarithms else usable & ~model.repels(epsilon**0.25)
         self._has_loss, self._descended = model.is_symmetric(_SYMMETRIC), torch.zeros_like(going)
         room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
@@ -78,13 +79,13 @@ class Newton:
             point, merit = self._search(model, point, merit, goal, share[:, None])
             if stride and self._curved:  # G is not affine after all: measure it again, closely
                 return point, torch.zeros_like(first)
-            going &= merit < _PROGRESS * before
+            going &= merit < (_PROGRESS_IF_CURVED if self._curved else _PROGRESS) * before
             if self._curved:
                 model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
             elif not going.any():  # only the damping has held a game without a solution back
                 self._verdicts.check_ray(point, layout.scatter(goal - z, point.z))
         if not stride and (merit < _PROGRESS * first).any():  # the units hold some way out
-            run.units.adopt(self._scale, point, model.leans)
+            run.units.adopt(self._scale, point, is_exact=True, leans=model.leans)
         return point, (merit / first).nan_to_num(1) if self._curved else torch.ones_like(first)
 
     def _search(

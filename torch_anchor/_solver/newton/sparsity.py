@@ -100,7 +100,7 @@ class Search:
         colours[dense] = colours.max() + 1 + np.arange(len(dense))
         rows = np.concatenate([rows, dense.repeat(len(dense))])
         columns = np.concatenate([columns, np.tile(dense, len(dense))])
-        return Sparsity(*map(_tensor, (rows, columns, colours, dense)), SparsePattern)
+        return Sparsity._make([*map(_tensor, (rows, columns, colours, dense)), SparsePattern])
 
     def _block_of(self, count: int) -> np.ndarray:
         return self._rank * count // self._size
