@@ -73,9 +73,7 @@ def main() -> None:
     parser.add_argument("--programs", nargs="+", choices=PROGRAMS, default=list(PROGRAMS))
     parser.add_argument("--seconds", type=int, default=60)
     args = parser.parse_args()
-    print(
-        "| Program | Variables | Evaluations | s | MB | Clarabel, s | Ratio | Objectives differ by |"
-    )
+    print("| Program | Variables | Evaluations | s | MB | Clarabel, s | Ratio | Difference |")
     print(f"|---|{'--:|' * 7}")
     for name in args.programs:
         for variables in args.variables:

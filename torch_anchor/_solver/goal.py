@@ -12,10 +12,11 @@ from .units import Units
 
 _DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12
 _ROUNDING = 16  # epsilons, the least share of its terms that is asked of a row
-_VANISHED = 1e-4  # of its start or of the others: the size of a variable that is nearer to zero
+VANISHED = 1e-4  # of its start or of the others: the size of a variable that is nearer to zero
 _PROBES = 4
 _SECOND_LOOK, _MUCH_BETTER = 1.2, 0.01  # of the run, or of the residual, since the last probes
 _PATIENCE, _LEAST_PATIENCE = 3, 100  # of the run at the first probes, and in evaluations
+_LAST_RESORT = 2000  # evaluations, by which a sparse Jacobian would have given exact units
 
 
 class Goal(NamedTuple):
@@ -74,7 +75,10 @@ class RowTest:
             # All terms of a row may fade with it, as at a double root. Then its start must serve.
             known += units.first_gradient.abs()
         self._allowance, stride = self._share * known, space.epsilon**0.25
-        moves, point = stride * self._sizes(z, is_patient), point._replace(f=rest)
+        moves, point = (
+            stride * self._sizes(z, is_patient and evaluations > _LAST_RESORT),
+            point._replace(f=rest),
+        )
         for _ in range(_PROBES):
             if (self._excess(point)[games] <= 1).all():
                 break
@@ -91,11 +95,11 @@ class RowTest:
         worst = self._space.by_game(ratios).amax(1).cpu().double()
         return worst.where(self._units.is_credible(point) | (worst == 0), 1 / self._share)
 
-    def _sizes(self, z: Tensor, is_patient: bool) -> Tensor:
+    def _sizes(self, z: Tensor, trusts_probes: bool) -> Tensor:
         """A variable that goes to zero has no size of its own."""
         units = self._units
-        sizes = z.abs().maximum(_VANISHED * units.origin.abs())
-        if units.scale is None or not (units.is_exact or is_patient):
+        sizes = z.abs().maximum(VANISHED * units.origin.abs())
+        if units.scale is None or not (units.is_exact or trusts_probes):
             return sizes
-        share = _VANISHED if units.is_exact else _VANISHED**2
+        share = VANISHED if units.is_exact else VANISHED**2
         return sizes.maximum(share * self._space.common_sizes(z, units.scale))

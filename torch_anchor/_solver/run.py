@@ -10,7 +10,7 @@ from torch import Tensor
 from .games.game import Game
 from .games.logarithms import Logarithms
 from .games.space import Point
-from .goal import Goal, RowTest
+from .goal import VANISHED, Goal, RowTest
 from .units import Units
 
 _PROGRESS = 0.99  # a residual enters the history below this share of the last one that did
@@ -209,9 +209,9 @@ class Run:
         return games & (self._rows.measure(point, games, self.total, rest) <= 1)
 
     def share_wanted(self, point: Point) -> float:
-        """The share of this residual at which the worst game would be within its tolerance."""
+        """The share of this residual at which the worst game may be expected to pass."""
         share = (self.tolerances / self.space.norms(point.f)).nan_to_num(1)[self.open].min().item()
-        return share if share < 1 else self.goal.default
+        return min(share, 1) * (VANISHED if self.goal.is_default else 1)
 
     def end(self, games: Tensor, ending: Ending, new_leg: bool = True) -> None:
         """Close these games, if they are open. One that has met the goal has converged."""

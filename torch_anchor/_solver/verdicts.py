@@ -145,7 +145,7 @@ class Verdicts:
             point = run.visit(z, rule.steps)
             if is_patient:
                 # An entry that should be zero takes up the others' rounding, or is lost in a sum.
-                scale = self._units.scale
+                scale = self._units.scale if self._units.is_exact or is_stuck else None
                 sizes = point.z.abs() if scale is None else space.typical(point.z, scale)
                 error = _ABOUT * rounding_error(run, point, sizes)
                 error += _WITHIN * least_change(run, point, rule.steps * point.f)
