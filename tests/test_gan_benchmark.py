@@ -62,7 +62,7 @@ def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
 def test_the_stored_runs_give_the_documented_tables():
     folder = Path(gan_quality.__file__).parent / "results"
     studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
-    assert [s.task.name for s in studies if not s.is_complete(s.task.baseline)] == []
+    assert [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)] == []
     page = (folder.parents[1] / "docs" / "gans.md").read_text("utf-8").replace("**", "")
     for section in tables.report(studies).split("###")[1:4]:
         for row in section.strip().splitlines()[4:]:
