@@ -242,12 +242,11 @@ def noisy():
 @pytest.mark.parametrize(
     ("make_game", "method", "options", "reason"),
     [
-        (Bilinear, EAG, {"anchor": "descending"}, "descending anchor"),
         (Bilinear, EAG, {"anchor": "average"}, "fixed or moving"),
         (Bilinear, EAG, {"anchor": "ascending", "c0": 7}, "c0 >= 11.8"),
         (Bilinear, EAG, {"anchor": "ascending", "variant": "C"}, "no published proof"),
         (Bilinear, EAG, {"lr": 0.8}, "lr < 0.75"),
-        (Bilinear, AnchoredPopov, {"anchor": "ascending"}, "no published proof"),
+        (Bilinear, EAG, {"anchor": "descending", "variant": "C"}, "no published proof"),
         (Bilinear, FEG, {"restart": 2}, "restarts"),
         (Bilinear, FEG, {"restart": "adaptive"}, "restarts"),
         (Bilinear, FEG, {"restart": "adaptive", "lipschitz": None}, "restarts"),

@@ -41,7 +41,8 @@ def test_compare_methods_on_a_plane(tmp_path):
     assert runs["descent-ascent"].norms[-1] > 2 > 1e-10 > runs["optimistic"].norms[-1]
     assert runs["FEG"].evaluations == list(range(2, 101, 2))
     assert all(n <= b for n, b in zip(runs["FEG"].norms, runs["FEG"].bounds, strict=True))
-    assert all(math.isnan(bound) for bound in runs[methods[1]].bounds)
+    assert all(n <= b for n, b in zip(runs[methods[1]].norms, runs[methods[1]].bounds, strict=True))
+    assert all(math.isnan(bound) for bound in runs[methods[2]].bounds)
     assert runs[methods[1]].anchors[-1].norm() < runs["FEG"].anchors[-1].norm()
     folder = tmp_path / "AlmostBilinear"
     assert {path.name for path in folder.glob("*.png")} == {"curves.png", "paths.png"}
@@ -62,7 +63,7 @@ def test_compare_methods_reports_an_averaging_anchor_as_the_answer(tmp_path, cap
 
 
 def test_compare_methods_computes_a_bound_where_no_theorem_applies(tmp_path, capsys):
-    methods = ["FEG", "FEG:restart=4", "AnchoredPopov:anchor=descending", "FEG:restart=adaptive"]
+    methods = ["FEG", "FEG:restart=4", "EAG:anchor=descending,variant=C", "FEG:restart=adaptive"]
     options = ["--game", "AlmostBilinear:epsilon=2", "--evaluations", "20", "--out", str(tmp_path)]
     runs = compare_methods.main(["--methods", *methods, "--worst-case", "4", *options])
     assert not runs["FEG"].computed_bounds and not runs[methods[3]].computed_bounds

@@ -24,7 +24,7 @@ class AnchoredPopov(AnchoredOptimizer):
         z̄^{k+1} = z̄^k ± γ_{k+1} G((1 − t) ẑ^k + t z^{k+1})
 
     One gradient an iteration and one more at each start, and two buffers. The weights rest at
-    ẑ^k: read z^k with `at_iterate`. The moving anchors have no proof.
+    ẑ^k: read z^k with `at_iterate`.
 
     The arguments are those of `EAG`, where ``lipschitz`` implies η_0 = 1/(2√3 R), and:
 
@@ -63,11 +63,11 @@ class AnchoredPopov(AnchoredOptimizer):
         return StepRule(best=best, proven=1 / 2 if group["anchor"] == "none" else best, decay=2.0)
 
     def buffers(self, group: Group) -> tuple[str, ...]:
-        return super().buffers(group) + (("detour",) if 0 < _mix(group) < 1 else ())
+        return super().buffers(group) + (("detour",) if 0 < gradient_mix(group) < 1 else ())
 
     def phases(self) -> Sequence[Phase]:
         first = all(group["age"] == 0 for group in self.param_groups)
-        fresh = any(_mix(group) > 0 for group in self.param_groups)
+        fresh = any(gradient_mix(group) > 0 for group in self.param_groups)
         rest = (self.correct, self.move_anchor) if fresh else (self.advance,)
         return (self.prime, *rest) if first else rest
 
@@ -80,7 +80,7 @@ class AnchoredPopov(AnchoredOptimizer):
     def correct(self, v: Vectors, group: Group) -> None:
         """From ẑ^k to z^{k+1}, or to the point on the way where the anchor wants its gradient."""
         now, ahead = self.coefficients(group), self.coefficients(group, ahead=True)
-        t = _mix(group)
+        t = gradient_mix(group)
         if 0 < t < 1:
             v.detour.copy_(v.lead, 1 - t).add_(v.grad, (1 - t) * now.step_size)
         v.weights.add_(v.lead, -1).add_(v.grad, -now.step_size)
@@ -95,9 +95,9 @@ class AnchoredPopov(AnchoredOptimizer):
     def move_anchor(self, v: Vectors, group: Group) -> None:
         """From there to ẑ^{k+1}."""
         ahead = self.coefficients(group, ahead=True)
-        if _mix(group) > 0:
+        if gradient_mix(group) > 0:
             v.anchor.add_(v.grad, ahead.gamma)
-        if 0 < _mix(group) < 1:
+        if 0 < gradient_mix(group) < 1:
             v.weights.add_(v.detour, -1)
         v.weights.lerp_(v.anchor, ahead.beta).add_(v.lead)
         self.project(v, group, ahead.step_size, ahead=True)
@@ -110,12 +110,12 @@ class AnchoredPopov(AnchoredOptimizer):
     def to_iterate(self, v: Vectors, group: Group) -> None:
         if self.phases()[group["phase"]] != self.move_anchor:
             self._undo_look_ahead(v, group, self.coefficients(group).beta)
-        elif 0 < _mix(group) < 1:
+        elif 0 < gradient_mix(group) < 1:
             v.weights.add_(v.detour, -1)
 
     def check(self, group: Group) -> None:
         super().check(group)
-        if group["constraint"] and 0 < _mix(group) < 1:
+        if group["constraint"] and 0 < gradient_mix(group) < 1:
             raise ValueError(
                 f"AnchoredPopov got a constraint with anchor_gradient={group['anchor_gradient']}, "
                 "which serves moving anchors alone. Leave anchor_gradient out."
@@ -123,13 +123,14 @@ class AnchoredPopov(AnchoredOptimizer):
 
     def rest(self, v: Vectors, group: Group) -> None:
         super().rest(v, group)
-        if 0 < _mix(group) < 1:
+        if 0 < gradient_mix(group) < 1:
             v.detour.zero_()
 
     def _pauses(self, group: Group) -> bool:
-        return not any(_mix(other) for other in self.param_groups)
+        return not any(gradient_mix(other) for other in self.param_groups)
 
 
-def _mix(group: Group) -> float:
+def gradient_mix(group: Group) -> float:
+    """The t of the recurrence."""
     choice = group["anchor_gradient"]
     return float(choice == "fresh") if isinstance(choice, str) else choice

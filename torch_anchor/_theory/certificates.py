@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from .._core import schedule
+from .._core.options import ANCHOR_SIGN
 from .._methods.eag import EAG
 from .._methods.feg import FEG
-from .._methods.popov import AnchoredPopov
+from .._methods.popov import AnchoredPopov, gradient_mix
 from ..problems import AdditiveNoise, Oracle, Problem
+from . import moving_anchor
 
 _SHARED = ("nominal_lr", "lipschitz", "anchor", "anchor_gradient", "variant", "rho", "c0", "age")
 
@@ -80,9 +82,16 @@ class Certificate:
             return None
         group, k = self._group, self._age()
         start = self._origin()
-        if start is None or group["anchor"] == "descending":
+        if start is None:
             return None
         distance = _square(start - self._problem.solution)
+        if proof := self._own_proof():
+            decay = k**2 if isinstance(self._opt, FEG) else (k + 1) * (k + 2)
+            return (
+                proof.constant * group["lipschitz"] ** 2 * distance / decay if decay else math.inf
+            )
+        if group["anchor"] == "descending":
+            return None
         if group.get("variant") == "C":
             return 260 * distance / (8 * group["nominal_lr"] * (k + 1)) ** 2
         final_step = self._opt._final_step(group)
@@ -95,7 +104,10 @@ class Certificate:
 
     @property
     def lyapunov(self) -> float | None:
-        """V_k, or None if there is none. It never rises while `status` is "proven"."""
+        """V_k, or None if there is none. It never rises while `status` is "proven".
+
+        Where the bound is that of docs/proof.md, this is its W_k, in the units of V_k.
+        """
         if not self._has_theory() or self._group.get("variant") == "C" or any(self._constraints()):
             return None
         opt, group, k = self._opt, self._group, self._age()
@@ -115,7 +127,13 @@ class Certificate:
             value += a * group["lipschitz"] ** 2 * _square(z - self._look_ahead)
         if group["anchor"] == "fixed":
             return value
-        return None if solution is None else value + now.c * _square(solution - anchor)
+        if solution is None:
+            return None
+        if proof := self._own_proof():
+            share, product = proof.weights(self._moving_method(), k)
+            value = share * value + group["lipschitz"] * _square(solution - anchor)
+            return value / (proof.b[0] * product)
+        return value + now.c * _square(solution - anchor)
 
     @property
     def status(self) -> str:
@@ -151,16 +169,42 @@ class Certificate:
             return "The groups have different settings."
         if self._rescaled:
             return "The learning rate has changed during the run."
-        if group["anchor"] == "descending":
-            return "The descending anchor has no proof."
-        if group["anchor"] == "ascending" and (
-            isinstance(opt, AnchoredPopov) or group.get("variant") == "C"
-        ):
-            return "This method has no published proof for a moving anchor."
+        if group["anchor"] != "fixed" and group.get("variant") == "C":
+            return "EAG-C has no published proof for a moving anchor."
         if self._origin() is None:
             return "The certificate did not see the start of this run."
+        if objections := self._range_objections():
+            return " ".join(objections)
+        if self._needs_own_proof() and not self._own_proof():
+            return "No multipliers were found for this step and c0. Raise c0."
+        return None
+
+    def _range_objections(self) -> list[str]:
+        opt, group = self._opt, self._group
         smallest_c0 = schedule.smallest_c0(opt._final_step(group))
-        return " ".join(schedule.objections(group, opt.step_rule(group), smallest_c0)) or None
+        return schedule.objections(group, opt.step_rule(group), smallest_c0)
+
+    def _needs_own_proof(self) -> bool:
+        """Whether this is a moving anchor that the published theorems leave out."""
+        anchor, is_popov = self._group["anchor"], isinstance(self._opt, AnchoredPopov)
+        return anchor == "descending" or anchor == "ascending" and is_popov
+
+    def _own_proof(self) -> moving_anchor.Proof | None:
+        applies = self._needs_own_proof() and self._group.get("variant") != "C"
+        if not applies or self._range_objections():
+            return None
+        return moving_anchor.prove(self._moving_method())
+
+    def _moving_method(self) -> moving_anchor.Method:
+        opt, group, lipschitz = self._opt, self._group, self._group["lipschitz"]
+        step = opt._final_step(group) if isinstance(opt, FEG) else group["nominal_lr"]
+        return moving_anchor.Method(
+            step * lipschitz,
+            opt.step_rule(group).decay,
+            group["c0"] * group["condition_number"] / lipschitz,
+            ANCHOR_SIGN[group["anchor"]],
+            is_stale=isinstance(opt, AnchoredPopov) and gradient_mix(group) < 1,
+        )
 
     def _game_objection(self) -> str | None:
         problem, group = self._problem, self._group
@@ -181,8 +225,8 @@ class Certificate:
         oracle, group = self._problem, self._group
         if not isinstance(oracle, Oracle):
             return None
-        if group.get("variant") != "V":
-            return "The stochastic theorem is for EAG-V."
+        if group.get("variant") != "V" or group["anchor"] == "descending":
+            return "The stochastic theorem is for EAG-V, with a fixed or an ascending anchor."
         if group["anchor"] == "ascending" and group["anchor_gradient"] != "fresh":
             return "The stochastic theorem needs anchor_gradient='fresh'."
         if self._start is None and group["age"]:
