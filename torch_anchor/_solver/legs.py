@@ -69,8 +69,11 @@ class Legs:
     def _leave(self, descent: Descent) -> None:
         """Go on from some way down. A game that finds nothing there keeps its stationary point."""
         run, stationary, residuals = self._run, self._run.best, self._run.residuals
+        coordinates = run.logarithms
         run.reopen(descent.games, descent.z)
         self._until_all_have_ended()
+        if run.logarithms and not coordinates:
+            stationary = stationary._replace(z=run.logarithms.from_game(stationary.z))
         lost = descent.games & ~self._converged()
         run.keep(stationary, lost, residuals)
         what = f"G vanishes here, but {descent.player} is at a maximum or a saddle of its own loss"

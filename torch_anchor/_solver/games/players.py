@@ -11,6 +11,8 @@ from ..._engine import shards
 from ..._saddle.operator import SaddleOperator, _parameters
 from .game import NO_GRADIENT, Game, whole
 
+_MOST_SHOWN = 8  # values, in a message
+
 
 class PlayersGame(Game):
     """Players with a loss each, or two with one objective. ``saddle`` knows of DDP and FSDP2."""
@@ -55,7 +57,7 @@ class PlayersGame(Game):
         zero_sum = len(losses) == 1 and len(self._owned) == 2
         scalars = all(isinstance(loss, Tensor) and loss.numel() == 1 for loss in losses)
         if not (scalars and (zero_sum or len(losses) == len(self._owned))):
-            got = [tuple(x.shape) if isinstance(x, Tensor) else x for x in losses[:8]]
+            got = [tuple(x.shape) if isinstance(x, Tensor) else x for x in losses[:_MOST_SHOWN]]
             raise ValueError(
                 f"solve got {len(self._owned)} player(s), and a closure that returns "
                 f"{len(losses)} value(s), of shapes {got}. Return a loss of one element for each "

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...constraints import Constraint, Simplex
 from .sets import Balls, Free, Opaque, Simplices, Steps, flat, set_of, shaped
 
+_OFF_CENTRE = 1.5  # keeps a random factor clear of zero
 _SAFE_NORM = 1e-15  # below it, squares may have vanished in single precision
 
 
@@ -131,7 +132,7 @@ class Space:
 
     def inward_move(self, z: Tensor, typical: Tensor) -> Tensor:
         """A random move of about this size, with each entry to the side where it has room."""
-        move = typical * (1.5 + self.noise())
+        move = typical * (_OFF_CENTRE + self.noise())
         return move * self.nudge(z, move)[0].sign()
 
     def norms(self, vector: Tensor) -> Tensor:

@@ -67,18 +67,15 @@ def dense_turns(run: Run, rule: Rule, verdicts: Verdicts, games: Tensor) -> Iter
 
 
 def sparse_turns(run: Run, rule: Rule, verdicts: Verdicts, widens: bool) -> Iterator[float]:
-    """Ends if G proves too dense, or its factors too large. Until then it may look closer."""
+    """Ends if G proves too dense, or its factors too large. If it ``widens``, it looks again."""
     from . import sparse_lu, sparsity
 
     count, blocks = len(rule.point.z), _FIRST_BLOCKS
     while True:
         yield _BLOCK_PRICE * blocks
         # A probe for each column may cost no more than the search would.
-        search = sparsity.Search(
-            run,
-            rule.point,
-            count if _BLOCK_PRICE * blocks > count > FEWEST_SPARSE and widens else blocks,
-        )
+        is_last = _BLOCK_PRICE * blocks > count
+        search = sparsity.Search(run, rule.point, count if is_last and widens else blocks)
         if search.cost < math.inf:
             yield _SEARCH_PRICE * search.cost
             if found := search.finish():
@@ -90,8 +87,10 @@ def sparse_turns(run: Run, rule: Rule, verdicts: Verdicts, widens: bool) -> Iter
                 price = _PATIENCE * (int(found.colours.max()) + 1)
                 yield (price := price + int(_SPARSE_PRICE * work / (1 + count / _DEAR_EVALUATION)))
                 with contextlib.suppress(NotSymmetric):
-                    yield from _attempts(run, rule, verdicts, layout, price)
-        if not widens or _BLOCK_PRICE * blocks > count:
+                    # A kink can change the pattern, which the dense Jacobian does not mind.
+                    attempts = _attempts(run, rule, verdicts, layout, price)
+                    yield from itertools.islice(attempts, None if widens else 1)
+        if is_last or not widens:
             return
         blocks *= _WIDENING
 
