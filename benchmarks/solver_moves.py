@@ -37,7 +37,6 @@ MOVES: dict[str, tuple[Any, str, Any]] = {
     "Newton–Krylov": (krylov, "has_room", lambda _: False),
     "scaling, with the balance": (driver.Driver, "_rescalings", lambda _: iter(())),
     "balance": (scaling, "_find_split", lambda _: 0),
-    "scaling again": (scaling.Scaling, "fits", lambda *_: True),
     "scout": (driver.Driver, "_scout", lambda *_: None),
     "logarithms": (verdicts, "Logarithms", lambda *_: mock.Mock(is_needed=False)),
 }

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torch_anchor import L1, NonNegative, solve
+from torch_anchor import L1, NonNegative, Simplex, solve
 from torch_anchor._solver.newton import turns
 
 FAILURES = {
@@ -89,6 +89,15 @@ def test_games_that_are_not_independent_are_still_solved_together():
 
     result = solve(operator, start=torch.zeros(4, 2).double(), batch_dim=0)
     assert result.converged and operator(result.solution).norm(dim=1).max() <= 1e-6
+
+
+def test_a_large_batch_in_single_precision_ends_at_its_rounding_error():
+    targets = torch.randn(256, 10, generator=torch.Generator().manual_seed(0))
+    options = {"constraints": Simplex(), "batch_dim": 0, "differentiable": True}
+    result = solve(
+        lambda z: z + z**3 / 10 - targets, start=0 * targets, max_evaluations=600, **options
+    )
+    assert result.converged and result.residual < 1e-5
 
 
 def test_one_game_has_one_status():

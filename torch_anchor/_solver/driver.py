@@ -158,7 +158,7 @@ class Driver:
             yield run.evaluations + max(2 * (run.evaluations - before), run.evaluations)
 
     def _rescalings(self) -> Iterator[float]:
-        """Measure the units. When the run has long been stuck, doubt them."""
+        """Measure the units, and again if they have been dropped."""
         run, rule, residual = self._run, self._rule, self._first_residual
         yield _SCALING_A_TINY_GAME if self._is_tiny else _SCALING_AFTER
         while self._may_scale:
@@ -167,7 +167,7 @@ class Driver:
             is_coping = self._is_not_monotone and (has_halved or rule.has_grown(_BLOW_UP))
             if is_coping or residual < _BRISK * level:
                 yield 2 * run.evaluations
-            elif self._scaling and (has_halved or self._scaling.fits(rule.point)):
+            elif self._scaling:
                 yield _STUCK * run.evaluations
             else:
                 self._scaling, self._scaled_at = Scaling(run, rule), run.evaluations

@@ -13,7 +13,6 @@ from .rule import Rule
 
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains
-_STALE = 4.0  # the spread of the logarithms of the rows' squares that calls for new units
 _MOST_TILT = 16.0  # from the first balance, as a logarithm
 _SHORT_STEP = 0.2  # of the rule, which hints that the balance has gone too far
 _MOST_CURVATURE = 2.0  # of a player's own loss, in the metric
@@ -89,12 +88,6 @@ class Scaling:
         if rule.search.step < _SHORT_STEP:
             self._restrain(rule.point)
         rule.resume(rule.point, self.metric())
-
-    def fits(self, point: Point) -> bool:
-        """Whether the rows still have norms near one here. They change if G is curved."""
-        squares = self._probe(point, _ROUNDS[-1], None)
-        logs = squares[squares > 0].log()
-        return not logs.square().mean() > _STALE**2
 
     def _restrain(self, point: Point) -> None:
         """A player whose own loss is curved gains nothing by longer steps, and slows the other."""

@@ -17,6 +17,8 @@ _NEAR = 0.01  # of such a stride: the point at which that is tested
 _ROUNDING = 100  # epsilons, by which G may miss a straight line there
 _SYMMETRIC = 0.01  # the asymmetry of a Jacobian that is taken for one loss's Hessian
 _WORTHWHILE, _WORTHWHILE_IF_FREE = 0.1, 0.9  # shares of the merit that pay for another Jacobian
+_MOST_JACOBIANS = 50  # in a turn
+_LAST_DIGITS = 4  # epsilons
 _DESCENTS = 10  # the free Jacobians in a turn for which a fall of the loss alone may pay
 # Shares of the merit below which a model gets another step. A curved game's learns from each.
 _PROGRESS, _PROGRESS_IF_CURVED = 0.7, 0.9
@@ -39,12 +41,20 @@ class Newton:
         """Measure Jacobians for as long as each pays for itself. Return the last point kept."""
         worthwhile = _WORTHWHILE_IF_FREE if self._is_free else _WORTHWHILE
         descents = _DESCENTS * self._is_free
-        while True:
+        for _ in range(_MOST_JACOBIANS):
             point, shares = self._with_one_jacobian(point)
-            if not (shares < worthwhile).any():
-                if not (descents and self._descended.any()):
-                    return point
+            # In a large batch, some game would always gain by its rounding.
+            has_room = self._has_room(point)
+            if not (has_room & (shares < worthwhile)).any():
+                if not (descents and (has_room & self._descended).any()):
+                    break
                 descents -= 1
+        return point
+
+    def _has_room(self, point: Point) -> Tensor:
+        """Whether each game's merit is above what the last digits of z leave of it."""
+        size = self._layout.gather(point.z / self._scale).norm(dim=1)
+        return self._merit(point) > _LAST_DIGITS * self._run.space.epsilon * size
 
     def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
         """The point reached, and the share of each game's residual that a new Jacobian may cut."""
@@ -81,6 +91,7 @@ class Newton:
                 return point, torch.zeros_like(first)
             going &= merit < (_PROGRESS_IF_CURVED if self._curved else _PROGRESS) * before
             if self._curved:
+                going &= self._has_room(point)
                 model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
             elif not going.any():  # only the damping has held a game without a solution back
                 self._verdicts.check_ray(point, layout.scatter(goal - z, point.z))
