@@ -228,10 +228,8 @@ def describe(constraint: Constraint | None) -> tuple[Any, ...] | None:
         return None
     kind = type(constraint)
     if kind in _BUILT_IN.values():
-        return (
-            kind.__name__,
-            *(value for name, value in vars(constraint).items() if name != "_given"),
-        )
+        # A copy has the numbers without their graph.
+        return (kind.__name__, *vars(copy.copy(constraint)).values())
     return (_CUSTOM, getattr(constraint, "__name__", kind.__name__))
 
 

@@ -28,12 +28,12 @@ def find_descent(run: Run, games: Tensor) -> Descent | None:
     players = run.game.places
     probes = _MOST_PROBES if run.game.has_losses else run.total // (_SHARE_OF_RUN * len(players))
     sizes = run.space.typical(run.best.z.abs().maximum(run.units.origin.abs()), run.units.scale)
-    steps = torch.cat([_holding_steps(run, sizes, own) for own in players.values()])
+    steps = run.space.tie(torch.cat([_holding_steps(run, sizes, own) for own in players.values()]))
     for name, own in players.items():
         mine = torch.zeros_like(sizes)
         mine[own] = sizes[own]
         most = max(1, min(probes, _MOST_PROBES, (own.stop - own.start) // run.space.count))
-        falls, z = _search(run, games, mine, run.space.tie(steps), most)
+        falls, z = _search(run, games, mine, steps, most)
         if falls.any():
             z = z.where(run.space.spread(falls), found.z if found else run.best.z)
             found = Descent(falls | found.games if found else falls, name, z)

@@ -19,7 +19,7 @@ from .modes import Modes
 from .moves.gmres import basis_size, gmres
 from .newton.equilibration import equilibrate
 from .newton.pattern import Pattern, every_slot
-from .run import Run
+from .run import UNDEFINED, Run
 
 _WIDEST, _MOST_ENTRIES = 1024, 1 << 22  # of the games that are solved directly
 _MOST_PRODUCTS, _FEWEST_VECTORS = 20_000, 20  # of GMRES
@@ -116,7 +116,7 @@ def _differences(game: Game, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     end = space.retract(z + space.epsilon ** (1 / 3) * sizes * space.noise())
     try:
         return end - z, game.evaluate(z.lerp(end, 0.5)), game.evaluate(end)
-    except (ArithmeticError, ValueError):
+    except UNDEFINED:
         return end - z, math.nan * z, math.nan * z
     finally:
         game.place(z)

@@ -14,7 +14,7 @@ from .goal import VANISHED, Goal, RowTest
 from .units import Units
 
 _PROGRESS = 0.99  # a residual enters the history below this share of the last one that did
-_UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
+UNDEFINED = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
 
 
 class Ending(NamedTuple):
@@ -123,7 +123,7 @@ class Run:
         point = self.in_game(z)
         try:
             value = self.game.evaluate(point)
-        except _UNDEFINED as error:
+        except UNDEFINED as error:
             if not self.total:
                 raise
             value, self.error = torch.full_like(z, math.nan), error

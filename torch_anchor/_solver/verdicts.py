@@ -105,11 +105,10 @@ class Verdicts:
         if not (radius > units.far).any():
             return radius
         suspects = (radius > units.far) & ~self._against(self._start, point)
-        games = suspects.clone()
-        if games.any():
-            games &= progress > _CLEAR * space.norms(
-                rounding_error(run, point, point.z.abs()) * way
-            )
+        if not suspects.any():
+            return radius
+        error = rounding_error(run, point, point.z.abs())
+        games = suspects & (progress > _CLEAR * space.norms(error * way))
         if games.any() and (games := self._leads_on(point, games, units.scale)).any():
             advice = (
                 f"If it is monotone, it has none within a distance of "

@@ -44,17 +44,17 @@ class Newton:
         for _ in range(_MOST_JACOBIANS):
             point, shares = self._with_one_jacobian(point)
             # In a large batch, some game would always gain by its rounding.
-            has_room = self._has_room(point)
+            has_room = self._has_room(point, self._merit(point))
             if not (has_room & (shares < worthwhile)).any():
                 if not (descents and (has_room & self._descended).any()):
                     break
                 descents -= 1
         return point
 
-    def _has_room(self, point: Point) -> Tensor:
+    def _has_room(self, point: Point, merit: Tensor) -> Tensor:
         """Whether each game's merit is above what the last digits of z leave of it."""
         size = self._layout.gather(point.z / self._scale).norm(dim=1)
-        return self._merit(point) > _LAST_DIGITS * self._run.space.epsilon * size
+        return merit > _LAST_DIGITS * self._run.space.epsilon * size
 
     def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
         """The point reached, and the share of each game's residual that a new Jacobian may cut."""
@@ -73,7 +73,8 @@ class Newton:
         if stride:
             run.units.adopt(self._scale, point, is_exact=True, leans=model.leans)
         going = usable if run.logarithms else usable & ~model.repels(epsilon**0.25)
-        self._has_loss, self._descended = model.is_symmetric(_SYMMETRIC), torch.zeros_like(going)
+        self._descended = torch.zeros_like(going)
+        self._has_loss = model.is_symmetric(_SYMMETRIC) if self._curved else torch.zeros_like(going)
         room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
         first = merit = self._merit(point)
         while going.any():
@@ -91,7 +92,7 @@ class Newton:
                 return point, torch.zeros_like(first)
             going &= merit < (_PROGRESS_IF_CURVED if self._curved else _PROGRESS) * before
             if self._curved:
-                going &= self._has_room(point)
+                going &= self._has_room(point, merit)
                 model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
             elif not going.any():  # only the damping has held a game without a solution back
                 self._verdicts.check_ray(point, layout.scatter(goal - z, point.z))
@@ -118,7 +119,7 @@ class Newton:
             merits = self._merit(trial)
             # A convex loss has fallen all the way if it still falls at the end, whatever G's size.
             slope = layout.gather(trial.f * (trial.z - point.z)).sum(1)
-            descended = self._has_loss & self._curved & (slope < 0) & (share[:, 0] > 0)
+            descended = self._has_loss & (slope < 0) & (share[:, 0] > 0)
             better = descended | (merits < merit) & (share[:, 0] > 0)
             self._descended |= descended
             point = trial.where(layout.scatter(better[:, None].expand_as(z), point.z) > 0, point)
