@@ -8,6 +8,7 @@ or have no solution. A run that does not end with the right status counts as the
 
 import argparse
 import contextlib
+import math
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -33,6 +34,7 @@ CAP = 20_000
 MOVES: dict[str, tuple[Any, str, Any]] = {
     "Newton, dense": (turns, "dense_turns", lambda *_: iter(())),
     "Newton, sparse": (turns, "has_scipy", lambda: False),
+    "iteration for dear factors": (turns, "_ITERATIVE_PRICE", math.inf),
     "Broyden's update": (model.Model, "learn", lambda *_: None),
     "Newton–Krylov": (krylov, "has_room", lambda _: False),
     "scaling, with the balance": (driver.Driver, "_rescalings", lambda _: iter(())),
@@ -59,8 +61,7 @@ def problems() -> Iterator[tuple[str, Callable[[int], int | None]]]:
     for name, (_, build) in (CLASSIC | RAW).items():
         yield name, partial(lambda build, cap: evaluations(solved, build(0), cap), build)
     for name, program in PROGRAMS.items():
-        if not name.startswith("random"):
-            yield name, partial(ending_in, "converged", program(2400).game)
+        yield name, partial(ending_in, "converged", program(2400).game)
     for name, case in STEEP.items():
         yield name, partial(ending_in, "converged", partial(lambda case: case()[0], case))
     for rows, columns in ((20, 30), (200, 300), (1000, 1500)):

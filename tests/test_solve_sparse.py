@@ -11,8 +11,9 @@ from solver_sparse_games import PROGRAMS, heated_plate
 from torch_anchor import L1, Ball, NonNegative, Simplex, solve
 from torch_anchor._solver.games.arguments import game_of
 from torch_anchor._solver.goal import Goal
-from torch_anchor._solver.newton import jacobian, sparsity, turns
+from torch_anchor._solver.newton import jacobian, sparse_krylov, sparsity, turns
 from torch_anchor._solver.newton.layout import Layout
+from torch_anchor._solver.newton.sparse_krylov import IterativePattern
 from torch_anchor._solver.newton.sparse_lu import MOST_WORK, SparsePattern
 from torch_anchor._solver.run import Run
 
@@ -68,7 +69,45 @@ def test_the_work_of_a_factorisation_is_foreseen():
     assert work(sparse.kronsum(line, line)) < 1e8 and work(scattered(15_000, 5)) > MOST_WORK
 
 
-@pytest.mark.parametrize("name", [name for name in PROGRAMS if name != "random QP"])
+def iterative(matrix):
+    matrix = matrix.tocoo()
+    rows, columns = (torch.tensor(each).long() for each in (matrix.row, matrix.col))
+    pattern = IterativePattern(matrix.shape[0], rows, columns)
+    entries = torch.zeros(1, len(pattern.rows), dtype=torch.float64)
+    entries[0, pattern.slots(rows, columns)] = torch.tensor(matrix.data)
+    return pattern.matrices(entries)
+
+
+@pytest.mark.parametrize("curvature", [0, 0.1])
+def test_iteration_solves_a_monotone_system_whose_diagonal_spans_twelve_decades(curvature):
+    random, links, root = np.random.default_rng(0), scattered(4000, 3), scattered(4000, 2, seed=1)
+    matrix, diagonal = (
+        links - links.T + curvature * root.T @ root,
+        1e6 ** random.uniform(-1, 1, 4000),
+    )
+    target = random.normal(size=4000)
+    solve = iterative(matrix).solver(torch.tensor(diagonal)[None])
+    found = solve(torch.tensor(target)[None])[0].numpy()
+    assert np.linalg.norm(matrix @ found + diagonal * found - target) < 1e-2 * np.linalg.norm(
+        target
+    )
+    assert not solve(torch.zeros(1, 4000, dtype=torch.float64)).any()
+
+
+@pytest.mark.parametrize(("shift", "repels"), [(0, False), (-0.05, True)])
+def test_iteration_tells_a_matrix_that_is_not_monotone(shift, repels):
+    links, root = scattered(2000, 3), scattered(2000, 2, seed=1)[:1000]
+    matrix = links - links.T + root.T @ root + shift * sparse.eye_array(2000)
+    assert iterative(matrix).repels(2000, 1e-4).item() == repels
+
+
+def test_exact_factors_follow_where_iteration_fails(monkeypatch):
+    monkeypatch.setattr(turns, "_ITERATIVE_PRICE", 1)
+    monkeypatch.setattr(sparse_krylov, "_rough_inverse", lambda *_: None)
+    assert solve(**heated_plate(2400).game(), max_evaluations=4000).converged
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_agree_with_clarabel(name):
     program = PROGRAMS[name](2400 if name != "random LP" else 1500)
     result = solve(**program.game(), max_evaluations=4000)

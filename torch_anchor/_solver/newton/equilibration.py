@@ -23,7 +23,7 @@ def equilibrate(pattern: Pattern, sizes: Tensor, border: Tensor) -> Tensor:
     # The border is one more row and column, which would be full. So it is eliminated by hand.
     free, pulled = solve(pattern.row_sums(targets) + own), solve(ties)
     last = (own - ties * free).sum(-1) / ((ties - ties * pulled).sum(-1) + _RIDGE)
-    scale = (free - last[:, None] * pulled).exp()
+    scale = (free - last[:, None] * pulled).nan_to_num(0).exp()  # an iteration may fail
     for _ in range(_RUIZ_ROUNDS):
         largest = pattern.row_maxima(sizes * scale.index_select(1, pattern.columns)) * scale
         scale = scale / torch.where(largest > 0, largest, 1).sqrt()
@@ -39,7 +39,7 @@ def row_factors(pattern: Pattern, sizes: Tensor) -> Tensor:
     if not (ratios.abs() > _SKEW).any():
         return sizes.new_ones(len(sizes), pattern.size)
     solve = pattern.matrices(-links).solver(pattern.row_sums(links) + _RIDGE)
-    logs = solve(pattern.row_sums(ratios))
+    logs = solve(pattern.row_sums(ratios)).nan_to_num(0)
     spread = logs.amax(-1, keepdim=True) - logs.amin(-1, keepdim=True)
     return (logs * (spread > _SKEW)).exp()
 

@@ -37,7 +37,7 @@ class SparsePattern(Pattern):
         graph = (slots > 0).astype(float)
         # Minimum degree gives less fill, but takes minutes to find where there is much.
         for method in ("COLAMD", "MMD_AT_PLUS_A"):
-            self.order = _order(graph, method)
+            self.order = elimination_order(graph, method)
             self.work = _work(graph[self.order][:, self.order])
             if self.work > MOST_WORK:
                 break
@@ -62,10 +62,10 @@ class _Sparse:
     def solver(self, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
         pattern = self._pattern
         matrix = pattern.ordered(self._entries.index_add(1, pattern.diagonal, diagonal))
-        factors = _factors(matrix, self._shifts[0])
+        factors = factorise(matrix, self._shifts[0])
         while len(self._shifts) > 1 and not _is_stable(matrix, self._shifts[0], factors):
             del self._shifts[0]
-            factors = _factors(matrix, self._shifts[0])
+            factors = factorise(matrix, self._shifts[0])
 
         def solve(vectors: Tensor) -> Tensor:
             solution = np.full(pattern.size, math.nan)
@@ -81,11 +81,11 @@ class _Sparse:
         """Whether it is not monotone: its symmetric part then has a negative pivot."""
         pattern, entries = self._pattern, self._entries
         margin = error * pattern.row_sums(entries.abs()).max().item() + _SHIFTS[0]
-        factors = _factors(pattern.ordered((entries + entries[:, pattern.mirror]) / 2), margin)
+        factors = factorise(pattern.ordered((entries + entries[:, pattern.mirror]) / 2), margin)
         return torch.tensor([factors is None or bool(factors.U.diagonal().min() < 0)], device="cpu")
 
 
-def _factors(matrix: Any, shift: float) -> Any:
+def factorise(matrix: Any, shift: float) -> Any:
     """Of the matrix with a shifted diagonal, or None if that is singular."""
     shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
     try:
@@ -114,7 +114,7 @@ def _refined(matrix: Any, factors: Any, target: np.ndarray) -> np.ndarray:
     return solution
 
 
-def _order(graph: Any, method: str) -> np.ndarray:
+def elimination_order(graph: Any, method: str) -> np.ndarray:
     """SciPy shows an order only with factors, and those that drop every entry cost least."""
     size = graph.shape[0]
     is_crowded = np.diff(graph.indptr) > _CROWDED * math.sqrt(size)

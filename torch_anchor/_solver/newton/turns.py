@@ -18,7 +18,7 @@ from ..moves.rule import Rule
 from ..run import Run
 from ..verdicts import Verdicts
 from .jacobian import NotSymmetric
-from .layout import Layout, full
+from .layout import Layout, Sparsity, full
 from .newton import Newton
 
 FEW = 32  # up to this many variables, a Jacobian costs no more than GMRES would
@@ -27,6 +27,7 @@ FEWEST_SPARSE, MOST_SPARSE = 512, 1 << 19  # variables
 _PATIENCE, _AFTER_FAILURE = 2, 2.5  # a turn's cost, and the run so far, over the wait for the next
 _DENSE_PRICE = 1e-6  # for the cube of a game's width
 _SPARSE_PRICE, _DEAR_EVALUATION = 5e-5, 4000  # for an operation, and the size that halves that
+_ITERATIVE_PRICE = 2000
 _FIRST_BLOCKS, _WIDENING = 64, 4  # of the search for a pattern, and its factor after a failure
 _BLOCK_PRICE, _SEARCH_PRICE = 9, 3  # for each first block, and for each later probe
 _SMALL_MOVE = 0.01  # of the typical size
@@ -67,8 +68,8 @@ def dense_turns(run: Run, rule: Rule, verdicts: Verdicts, games: Tensor) -> Iter
 
 
 def sparse_turns(run: Run, rule: Rule, verdicts: Verdicts, widens: bool) -> Iterator[float]:
-    """Ends if G proves too dense, or its factors too large. If it ``widens``, it looks again."""
-    from . import sparse_lu, sparsity
+    """Ends if G proves too dense. If it ``widens``, it looks again."""
+    from . import sparsity
 
     count, blocks = len(rule.point.z), _FIRST_BLOCKS
     while True:
@@ -79,20 +80,37 @@ def sparse_turns(run: Run, rule: Rule, verdicts: Verdicts, widens: bool) -> Iter
         if search.cost < math.inf:
             yield _SEARCH_PRICE * search.cost
             if found := search.finish():
-                everything = torch.arange(count, device=run.space.device)[None]
-                layout = Layout(run.space, everything, rule.point.z, found)
-                assert isinstance(layout.pattern, sparse_lu.SparsePattern)
-                if (work := layout.pattern.work) > sparse_lu.MOST_WORK:
-                    return
-                price = _PATIENCE * (int(found.colours.max()) + 1)
-                yield (price := price + int(_SPARSE_PRICE * work / (1 + count / _DEAR_EVALUATION)))
                 with contextlib.suppress(NotSymmetric):
                     # A kink can change the pattern, which the dense Jacobian does not mind.
-                    attempts = _attempts(run, rule, verdicts, layout, price)
-                    yield from itertools.islice(attempts, None if widens else 1)
+                    yield from _sparse_attempts(run, rule, verdicts, found, None if widens else 1)
         if is_last or not widens:
             return
         blocks *= _WIDENING
+
+
+def _sparse_attempts(
+    run: Run, rule: Rule, verdicts: Verdicts, found: Sparsity, most: int | None
+) -> Iterator[float]:
+    """Where exact factors are dear, iteration goes first. Where they are too large, it goes on."""
+    from . import sparse_krylov, sparse_lu
+
+    z, probes = rule.point.z, _PATIENCE * (int(found.colours.max()) + 1)
+    everything = torch.arange(len(z), device=z.device)[None]
+    exact = Layout(run.space, everything, z, found)
+    assert isinstance(exact.pattern, sparse_lu.SparsePattern)
+    work = exact.pattern.work
+    price = probes + int(_SPARSE_PRICE * work / (1 + len(z) / _DEAR_EVALUATION))
+    fits = work <= sparse_lu.MOST_WORK
+    if not fits or price > probes + 2 * _ITERATIVE_PRICE:
+        yield probes + _ITERATIVE_PRICE
+        layout = Layout(
+            run.space, everything, z, found._replace(kind=sparse_krylov.IterativePattern)
+        )
+        attempts = _attempts(run, rule, verdicts, layout, probes + _ITERATIVE_PRICE)
+        yield from itertools.islice(attempts, 1 if fits else most)
+    if fits:
+        yield price
+        yield from itertools.islice(_attempts(run, rule, verdicts, exact, price), most)
 
 
 def _attempts(
