@@ -14,6 +14,7 @@ import torch_anchor
 FOLDER = Path(__file__).parent / "checkpoints"
 RUNS = torch.load(FOLDER / "runs.v1.pt", weights_only=True)
 RUNS |= torch.load(FOLDER / "runs.v2.pt", weights_only=True)
+RUNS |= torch.load(FOLDER / "release-2.pt", weights_only=True)
 every_run = pytest.mark.parametrize("name", RUNS)
 
 
@@ -72,6 +73,18 @@ def test_every_public_name_unpickles():
     assert result.converged and isinstance(result, torch_anchor.SolveResult)
     assert torch_anchor.StepRule(0.5) in others and torch_anchor.Box(-1, 1) in others
     assert torch_anchor.Monitor in others and torch_anchor.solve in others
+
+
+def test_every_public_name_of_release_2_unpickles():
+    stored = pickle.loads((FOLDER / "objects.v2.pkl").read_bytes())
+    public = vars(torch_anchor.problems) | vars(torch_anchor)
+    assert [name for name, value in stored["names"].items() if value is not public[name]] == []
+    residuals = [game.operator(game.point()).norm().item() for game in stored["games"][:-1]]
+    assert residuals == pytest.approx(stored["residuals"])
+    game = stored["SaddleOperator"]
+    assert game.norm_squared(lambda: torch.dot(*game.parameters())) == 2
+    assert stored["SolveResult"].converged and "2 iterations" in str(stored["WorstCase"])
+    assert stored["values"][0] == torch_anchor.StepRule(0.5)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("[A-Z]*.v1.pt")), ids=lambda path: path.name)

@@ -24,6 +24,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 SCRIPT = Path(train_gan.__file__)
 RELEASE_1 = Path(__file__).parent / "runs.v1"
+RELEASE_2 = RELEASE_1.with_name("runs.v2")
 TINY = "--data photos --size 8 --width 2 --batch-size 6 --device cpu"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 
@@ -280,6 +281,14 @@ def test_a_run_of_release_1_continues_as_it_would_have(name):
     for steps in ("24", "27"):
         train_gan.main(["--resume", "--steps", steps, "--device", "cpu", *data])
     expected = torch.load(RELEASE_1 / "generators_at_step_27.pt", weights_only=True)[name]
+    torch.testing.assert_close(saved("runs/old")["generator"], expected)
+
+
+@pytest.mark.parametrize("name", ["adaptive-adam", "anchored-extra-adam"])
+def test_a_run_of_release_2_continues_as_it_would_have(name):
+    shutil.copytree(RELEASE_2 / name, "runs/old")
+    train_gan.main(["--resume", "--steps", "27", "--device", "cpu"])
+    expected = torch.load(RELEASE_2 / "generators_at_step_27.pt", weights_only=True)[name]
     torch.testing.assert_close(saved("runs/old")["generator"], expected)
 
 
