@@ -83,7 +83,7 @@ def test_every_public_name_of_release_2_unpickles():
     assert residuals == pytest.approx(stored["residuals"])
     game = stored["SaddleOperator"]
     assert game.norm_squared(lambda: torch.dot(*game.parameters())) == 2
-    assert stored["SolveResult"].converged and "2 iterations" in str(stored["WorstCase"])
+    assert stored["SolveResult"].converged and "At k = 2" in str(stored["WorstCase"])
     assert stored["values"][0] == torch_anchor.StepRule(0.5)
 
 
