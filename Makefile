@@ -19,6 +19,7 @@ test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --explicit-package-bases benchmarks
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 # The same tests on the oldest Python, with every dependency at its floor.

@@ -11,19 +11,19 @@ from typing import Any
 try:
     import lightning
     import torch
-    from gan_model import (
+    from torch.utils.data import DataLoader, TensorDataset
+
+    from torch_anchor import MinimaxAdam
+    from torch_anchor.lightning import ValidateAtIterate
+    from trainer.images.data import load_images, to_unit_range
+    from trainer.model import (
         NOISE_SIZE,
         discriminator_loss,
         generator_loss,
         make_discriminator,
         make_generator,
     )
-    from gan_samples import save_png, side_by_side
-    from image_data import load_images, to_unit_range
-    from torch.utils.data import DataLoader, TensorDataset
-
-    from torch_anchor import MinimaxAdam
-    from torch_anchor.lightning import ValidateAtIterate
+    from trainer.samples import save_png, side_by_side
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]" lightning') from None
 

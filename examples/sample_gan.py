@@ -14,15 +14,16 @@ from pathlib import Path
 from typing import Any
 
 try:
-    import gan_checkpoint
     import torch
-    from gan_flags import positive_integer, seed, usable_device
-    from gan_model import NOISE_SIZE, make_generator
-    from gan_samples import GAP, SMALLEST_TILE, grid, save_png, to_picture
-    from image_folder.pages import GENERATED_KEY
     from PIL import Image
     from torch import Tensor, nn
     from tqdm import tqdm
+
+    from trainer import checkpoints
+    from trainer.flags import positive_integer, seed, usable_device
+    from trainer.images.pages import GENERATED_KEY
+    from trainer.model import NOISE_SIZE, make_generator
+    from trainer.samples import GAP, SMALLEST_TILE, grid, save_png, to_picture
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]"') from missing
 
@@ -53,7 +54,7 @@ def export(generator: nn.Module, path: Path) -> None:
     noise, any_batch = torch.zeros(2, NOISE_SIZE), {0: torch.export.Dim("batch")}
     program = torch.export.export(generator.cpu(), (noise,), dynamic_shapes=(any_batch,))
     torch.export.save(program, contents := io.BytesIO())
-    gan_checkpoint.write_whole(contents, path)
+    checkpoints.write_whole(contents, path)
 
 
 def check_targets(flags: argparse.Namespace, size: int) -> None:
@@ -81,8 +82,8 @@ def is_generated(path: Path) -> bool:
 
 
 def write(flags: argparse.Namespace) -> None:
-    path = gan_checkpoint.find(flags.run)
-    checkpoint = gan_checkpoint.load(path)
+    path = checkpoints.find(flags.run)
+    checkpoint = checkpoints.load(path)
     generator = load_generator(checkpoint)
     if not (flags.grid or flags.folder or flags.export):
         flags.grid = path.with_name("grid.png")

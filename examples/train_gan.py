@@ -1,43 +1,39 @@
 """Train a convolutional GAN with an anchored optimizer. For the flags, run it with --help.
 
-The step itself is in gan_loop.py. This file feeds it batches, and saves and stops the run.
+The step itself is in trainer/loop.py. This file feeds it batches, and saves and stops the run.
 """
 
 import os
 import shlex
 import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 try:
     import torch
-    from gan_flags import make_parser
-    from gan_loop import ADAM_OPTIONS as ADAM_OPTIONS
-    from gan_loop import OPTIMIZERS as OPTIMIZERS
-    from gan_loop import Batch, Gan
-    from gan_model import NOISE_SIZE
-    from gan_processes import (
+    from torch.utils.tensorboard import SummaryWriter
+    from tqdm import tqdm
+
+    from torch_anchor import Monitor
+    from trainer.batches import batches
+    from trainer.flags import make_parser
+    from trainer.loop import ADAM_OPTIONS as ADAM_OPTIONS
+    from trainer.loop import OPTIMIZERS as OPTIMIZERS
+    from trainer.loop import Gan
+    from trainer.preparation import Run, prepare
+    from trainer.processes import (
         deferred_signals,
         from_rank_zero,
         largest_across_processes,
         process_group,
         rank_and_processes,
     )
-    from gan_records import Records
-    from gan_setup import Run, prepare
-    from gan_threads import shared_cores
-    from image_data import shuffled_batches, to_unit_range
-    from torch.utils.tensorboard import SummaryWriter
-    from tqdm import tqdm
-
-    from torch_anchor import Monitor
+    from trainer.records import LOG_EVERY, MONITOR_EVERY, Records
+    from trainer.threads import shared_cores
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]"') from missing
-
-LOG_EVERY, MONITOR_EVERY = 20, 100
 
 
 def train(run: Run, device: torch.device) -> None:
@@ -91,20 +87,6 @@ def train(run: Run, device: torch.device) -> None:
             print(f"Stopped and saved. Continue with --resume {folder}")
     if step < flags.steps:
         raise SystemExit(128 + stop_signal)
-
-
-def batches(run: Run, start: int, device: torch.device) -> Iterator[Batch]:
-    """This process's share of each batch, from step `start` on.
-
-    Every process draws the whole batch's noise on the CPU. So there is one random state to save,
-    and a run can resume on another device or number of processes.
-    """
-    rank, processes = rank_and_processes()
-    order = shuffled_batches(len(run.images), run.flags.batch_size, run.flags.seed)
-    for indices in islice(order, start, None):
-        real = to_unit_range(from_rank_zero(run.images[indices].contiguous()))
-        whole = real, torch.randn(len(real), NOISE_SIZE), torch.rand(len(real))
-        yield Batch(*(part[rank::processes].to(device) for part in whole))
 
 
 def prepare_everywhere(argv: Sequence[str] | None) -> Run:

@@ -1,1 +1,1 @@
-"""The parts of gan_quality.py: data, scores, games, methods, training and the report."""
+"""Training quality. quality.py is the command, and the other modules are its parts."""

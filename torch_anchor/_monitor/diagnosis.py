@@ -1,7 +1,7 @@
 """From the players' signs to a verdict, and to what to change.
 
 The thresholds have no theory. They come from short runs on small networks, and
-benchmarks/monitor_diagnoses.py tries them on others.
+benchmarks/monitor/diagnoses.py tries them on others.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""From precision, coverage and variety to words. benchmarks/monitor_collapse.py tries them."""
+"""From precision, coverage and variety to words. benchmarks/monitor/collapse.py tries them."""
 
 from .samples import Quality
 

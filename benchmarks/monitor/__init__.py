@@ -1,0 +1,1 @@
+"""How often Monitor's verdicts are right."""

@@ -1,0 +1,165 @@
+"""How often Monitor is wrong, over every task of benchmarks/gan, healthy and broken.
+
+    python -m benchmarks.monitor.tasks    # run what is missing, then print the tables
+
+Finished runs are stored with their signs in benchmarks/monitor/results.jsonl, so the tables are
+always those of today's rules. The method is in docs/monitor.md.
+"""
+
+import argparse
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_anchor import Monitor
+from torch_anchor._monitor.diagnosis import Player, diagnose
+from torch_anchor._monitor.signs import History, Signs
+from torch_anchor._monitor.snapshots import Learned
+
+from ..gan.data import Sources
+from ..gan.methods import METHODS, OURS, Method
+from ..gan.study import Study
+from ..gan.tasks import TASKS, Setting
+from ..gan.training import train
+
+RESULTS = Path(__file__).with_name("results.jsonl")
+SAME_AS_ANOTHER = ("long", "long-codec")  # but for their length
+UNDECIDED = ("unclear", "too short")
+HARM = 1.1  # times the distance of the task's better healthy run
+
+Fault = Callable[[list[Tensor], float], Any]  # on a player's weights, after so many of its steps
+
+
+def no_gradient(weights: list[Tensor], _: float) -> None:
+    torch._foreach_zero_([weight.grad for weight in weights if weight.grad is not None])
+
+
+def saturated(weights: list[Tensor], step: float) -> None:
+    """What is left when every output is far out on a sigmoid."""
+    if step > 150:
+        torch._foreach_mul_([weight.grad for weight in weights if weight.grad is not None], 1e-6)
+
+
+class Kind(NamedTuple):
+    right: tuple[str, ...]
+    factors: tuple[float, float] = (1, 1)  # on each player's tuned lr
+    faults: tuple[Fault | None, Fault | None] = (None, None)
+    method: str = "Adam"
+
+
+KINDS = {
+    "Tuned Adam": Kind(("healthy",)),
+    "MinimaxAdam, stock": Kind(("healthy",), method=OURS),
+    "lr × 100": Kind(("step too large",), (100, 100)),
+    "lr / 1,000": Kind(("step too small",), (1e-3, 1e-3)),
+    "The generator's lr / 1,000": Kind(("discriminator won", "step too small"), (1e-3, 1)),
+    "A zero weight on the discriminator's loss": Kind(("unclear",), faults=(None, no_gradient)),
+    "Both gradients vanish": Kind(("unclear",), faults=(saturated, saturated)),
+}
+HEALTHY = [name for name, kind in KINDS.items() if kind.right == ("healthy",)]
+
+
+def run(study: Study, kind: Kind, steps: int, seed: int) -> tuple[float, list[Player]]:
+    """The last weights' distance, and what Monitor has seen."""
+    task, monitors = replace(study.task, steps=steps, kind="noise"), []
+    optimizers: list[Optimizer] = []
+    is_tuned = task.tuned and kind.method == "Adam"
+    setting: Setting = study.best("Adam", "last") if is_tuned else task.stock
+
+    def make(groups: list[dict[str, Any]]) -> Optimizer:
+        (group,), place = groups, len(optimizers)
+        del group["player"]
+        optimizer = METHODS[kind.method].make([group | {"lr": group["lr"] * kind.factors[place]}])
+        if fault := kind.faults[place]:
+            weights, first = group["params"], group["params"][0]
+            optimizer.register_step_pre_hook(
+                lambda o, *_: fault(weights, o.state.get(first, {}).get("step", 0))
+            )
+        optimizers.append(optimizer)
+        if place:
+            log = SimpleNamespace(add_scalar=lambda *_: None)
+            monitors.append(Monitor(optimizers, log, every=steps, quiet=True))
+        return optimizer
+
+    arena = study.arena if task.name not in ("ctgan", "fairlearn") else None
+    arena = arena or task.load(study.sources, steps)  # a package counts its own steps
+    ((scores, _),) = train(task, arena, Method(make), [(setting, seed)])
+    monitors[0].close()
+    return scores["last"]["distance"], monitors[0]._players()
+
+
+def stored(file: Path) -> dict[tuple[str, str, int], tuple[float, list[Player]]]:
+    runs = {}
+    for line in file.read_text().splitlines() if file.exists() else ():
+        task, kind, seed, distance, rows = json.loads(line)
+        players = [
+            Player(name, Signs(*signs), History(*history), learned and Learned(*learned), *rest)
+            for name, signs, history, learned, *rest in rows
+        ]
+        runs[task, kind, seed] = distance, players
+    return runs
+
+
+def report(runs: dict[tuple[str, str, int], tuple[float, list[Player]]]) -> str:
+    """A change of lr that did no harm has broken nothing, and has no right verdict."""
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    errors = []
+    for (task, name, seed), (distance, players) in runs.items():
+        healthy = [runs[task, kind, seed][0] for kind in HEALTHY if (task, kind, seed) in runs]
+        kind, verdict = KINDS[name], diagnose(players, None).verdict
+        if fmean(kind.factors) != 1 and distance < HARM * min(healthy):
+            outcome = "No harm"
+        elif verdict in kind.right or verdict in UNDECIDED:
+            outcome = "Right" if verdict in kind.right else "Undecided"
+        else:
+            outcome = "Missed" if verdict == "healthy" else "Wrong fault"
+            errors.append(f"{task}, {name}, seed {seed}: {verdict}")
+        for row in (name, "All"):
+            counts[row][outcome] += 1
+    columns = ("Right", "Undecided", "Missed", "Wrong fault", "No harm")
+    rows = [("Run", *columns), ("---", *["--:"] * len(columns))]
+    rows += [(name, *(str(counts[name][c]) for c in columns)) for name in (*KINDS, "All")]
+    return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", *errors])
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add, names = parser.add_argument, [name for name in TASKS if name not in SAME_AS_ANOTHER]
+    add("--tasks", nargs="*", choices=names, default=names)
+    add("--seeds", type=int, nargs="+", default=[2])
+    add("--steps", type=int, default=600, help="of the generator")
+    add("--results", type=Path, default=RESULTS)
+    add("--fashion-mnist", type=Path, default=Path("data"), metavar="FOLDER")
+    add("--adult", type=Path, default=Path("data/adult.csv"))
+    flags = parser.parse_args(argv)
+    done = stored(flags.results)
+    for task in flags.tasks:
+        study = Study(TASKS[task], RESULTS, Sources(flags.fashion_mnist, flags.adult))
+        steps = flags.steps * (5 if task == "wgan-clip" else 1)
+        for key in ((task, name, seed) for seed in flags.seeds for name in KINDS):
+            if key not in done:
+                line = json.dumps([*key, *run(study, KINDS[key[1]], steps, key[2])])
+                with flags.results.open("a") as file:
+                    print(json.dumps(json.loads(line, parse_float=_short)), file=file)
+    print(report(stored(flags.results)))
+
+
+def _short(number: str) -> float:
+    return float(f"{float(number):.5g}")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    main()

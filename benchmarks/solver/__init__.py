@@ -1,0 +1,1 @@
+"""solve() against its peers, and against itself with each move left out."""

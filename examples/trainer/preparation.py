@@ -1,0 +1,99 @@
+"""From the command line to a run that is ready to train."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from . import checkpoints, folders
+from .flags import READING, SETTINGS, make_parser
+from .images.data import DATA_SETS, Images, checksum, open_images
+from .loop import OPTIMIZERS
+from .model import R1_WEIGHT
+from .processes import rank_and_processes
+
+
+class Run(NamedTuple):
+    flags: argparse.Namespace
+    images: Images
+    images_checksum: int
+    checkpoint: dict[str, Any] | None
+
+
+def prepare(argv: Sequence[str] | None) -> Run:
+    """Settle the flags and read the files. Whatever is wrong is reported before a run is made."""
+    parser = make_parser()
+    flags = parser.parse_args(argv)
+    path = checkpoint = None
+    if flags.resume:
+        path = checkpoints.find(flags.out if flags.resume is True else flags.resume)
+        checkpoint = checkpoints.load(path)
+        parser.set_defaults(**checkpoint["flags"])
+        flags = parser.parse_args(argv)
+        check_resumable(flags, checkpoint, path)
+    complete(flags)
+    folders.check_free(flags.out, path, Path(flags.data))
+
+    with nullcontext() if path else folders.starting():
+        reading = {name: getattr(flags, name) for name in READING}
+        images = open_images(flags.data, flags.size, Path(flags.download_dir), **reading)
+        if checkpoint and checksum(images) != checkpoint["images_checksum"]:
+            raise ValueError(
+                f"The images in {flags.data} differ from those that {path} was trained on "
+                f"(--data {checkpoint['flags']['data']}). Restore them and the flags that they "
+                "were read with, or start a new run."
+            )
+        name = f"{Path(flags.data).name}-{flags.optimizer}"
+        flags.out = folders.claim_folder(flags.out, name, path)
+    shape = "x".join(map(str, images.shape[1:]))
+    print(f"{'Resuming' if path else 'Training'} on {len(images)} images of {shape} in {flags.out}")
+    if flags.optimizer == parser.get_default("optimizer") and not path:
+        print("This optimizer's look-ahead is fixed. --optimizer minimax-adam learns its own.")
+    return Run(flags, images, checksum(images), checkpoint)
+
+
+def complete(flags: argparse.Namespace) -> None:
+    """Refuse flags that do not go together, and fill in the defaults that depend on others."""
+    defaults = OPTIMIZERS[flags.optimizer][1]
+    if "anchor" not in defaults and flags.anchor not in (None, "none"):
+        raise ValueError(f"Adam has no anchor. Drop --anchor {flags.anchor}, or use anchored-adam.")
+    if defaults.get("adapt") and flags.anchor not in (None, "average"):
+        raise ValueError(
+            f"{flags.optimizer} learns from the average anchor. Drop --anchor {flags.anchor}, or "
+            "use anchored-adam."
+        )
+    if flags.loss != "r1" and flags.r1_weight != R1_WEIGHT:
+        raise ValueError(f"--r1-weight has no effect on --loss {flags.loss}. Add --loss r1.")
+    if flags.uncorrected and (flags.pixel_range or flags.all_pages):
+        raise ValueError(
+            "This run began before --pixel-range and --all-pages existed, and keeps its images as "
+            "it read them. Drop those flags to continue it, or drop --resume to start a new run."
+        )
+    if flags.batch_size < (processes := rank_and_processes()[1]):
+        raise ValueError(f"--batch-size {flags.batch_size} is too few for {processes} processes.")
+    flags.anchor = flags.anchor or defaults.get("anchor", "none")
+    flags.lr = flags.lr or defaults["lr"]
+    flags.size = flags.size or (8 if flags.data == "digits" else 32)
+    if isinstance(flags.pixel_range, list):
+        flags.pixel_range = "each" if flags.pixel_range == ["each"] else tuple(flags.pixel_range)
+    if flags.data not in DATA_SETS:
+        flags.data = str(Path(flags.data).expanduser().absolute())
+    if flags.cache_dir:
+        flags.cache_dir = os.path.abspath(os.path.expanduser(flags.cache_dir))
+
+
+def check_resumable(flags: argparse.Namespace, checkpoint: dict[str, Any], path: Path) -> None:
+    changed = [
+        f"--{name.replace('_', '-')} {checkpoint['flags'][name]}, not {getattr(flags, name)}"
+        for name in SETTINGS
+        if getattr(flags, name) != checkpoint["flags"][name]
+    ]
+    if changed:
+        raise ValueError(
+            f"{path} was trained with {'; '.join(changed)}. "
+            "Drop those flags to continue it, or drop --resume to start a new run."
+        )
+    if flags.steps <= checkpoint["step"]:
+        raise ValueError(f"{path} has done {checkpoint['step']} steps. Ask for more with --steps.")

@@ -1,0 +1,154 @@
+"""The GAN benchmark: its quick mode, and the parts on which its fairness rests."""
+
+import gzip
+import json
+import random
+from dataclasses import replace
+
+import pytest
+import torch
+
+from benchmarks.gan import (
+    arenas,
+    data,
+    games,
+    methods,
+    quality,
+    scores,
+    study,
+    tables,
+    tasks,
+    training,
+)
+from benchmarks.gan.recipes import images
+
+RING = tasks.TASKS["ring"].quick()
+
+
+@pytest.fixture(autouse=True)
+def brief_classifier(monkeypatch):
+    monkeypatch.setattr(scores, "CLASSIFIER_STEPS", 5)
+    monkeypatch.setattr(arenas, "PRETRAINING_STEPS", 16)
+
+
+@pytest.fixture
+def idx_folder(tmp_path):
+    pixels = torch.randint(256, (100 * 28 * 28,), generator=torch.Generator().manual_seed(0))
+    images, labels = bytes(16) + bytes(pixels.tolist()), bytes(8) + bytes(range(10)) * 10
+    (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(images))
+    (tmp_path / "train-labels-idx1-ubyte.gz").write_bytes(gzip.compress(labels))
+    return tmp_path
+
+
+@pytest.fixture
+def sources(idx_folder):
+    """The table has the columns of Adult that the tasks name, and two more."""
+    stream = random.Random(0)
+    choices = range(18, 70), ["Private", "State"], ["Female", "Male"], ["<=50K", ">50K"]
+    rows = [", ".join(str(stream.choice(values)) for values in choices) for _ in range(400)]
+    (idx_folder / "adult.csv").write_text("\n".join(["age,workclass,sex,income", *rows]))
+    return data.Sources(idx_folder, idx_folder / "adult.csv")
+
+
+def test_quick_mode_runs_every_method(idx_folder, capsys):
+    names = ["mlp", "wgan-clip", "digits", "fine-tuning", "lagrangian"]
+    studies = quality.main(["--quick", "--fashion-mnist", str(idx_folder), "--tasks", *names])
+    assert {method for s in studies for method, _, _ in s.runs} == set(methods.METHODS)
+    assert all(s.is_complete(method) for s in studies for method in s.methods)
+    assert "| geometric mean |" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:::ctgan", "ignore:::fairlearn", "ignore:::rdt")
+@pytest.mark.parametrize("name", tasks.TASKS)
+def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
+    monkeypatch.setattr(images.Tokenizer, "late", 2)
+    task = replace(tasks.TASKS[name].quick(), steps=4)
+    method = methods.METHODS[methods.OURS]
+    (outcome,) = training.train(task, task.load(sources, 4), method, [(task.stock, 0)])
+    last = outcome.scores["last"]
+    assert 0 < (last["course"][-1] if task.kind == "course" else last["distance"]) < 1e6
+
+
+def test_the_stored_runs_give_the_documented_tables():
+    folder = study.RESULTS
+    studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
+    assert [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)] == []
+    page = (folder.parents[1] / "docs" / "gans.md").read_text("utf-8").replace("**", "")
+    for section in tables.report(studies).split("###")[1:4]:
+        for row in section.strip().splitlines()[4:]:
+            assert row.split("|", 2)[2] in page
+
+
+def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
+    command = ["--quick", "--tasks", "digits", "--results", str(tmp_path)]
+    with pytest.raises(ValueError, match="drop --methods"):
+        quality.main([*command, "--methods", "Adam", "--figures", str(tmp_path)])
+    assert "digits, Adam:" in capsys.readouterr().out
+    quality.main([*command, "--methods", "Adam", methods.OURS, "--figures", str(tmp_path)])
+    log = capsys.readouterr().out
+    assert "digits, Adam:" not in log and "digits, MinimaxAdam:" in log
+    assert (tmp_path / "gan_ratios.png").exists()
+    with pytest.raises(ValueError, match="20 steps, not 4000"):
+        quality.main(command[1:])
+
+
+@pytest.mark.parametrize("name", ["digits", "digits-wgan-gp"])
+@pytest.mark.parametrize("method", ["ExtraAdam", "Lookahead-minimax", methods.OURS])
+def test_a_run_does_not_depend_on_its_stack(name, method):
+    task = tasks.TASKS[name].quick()
+    arena, method = task.load(None, task.steps), methods.METHODS[method]
+    runs = [(setting, seed) for setting in task.grid for seed in (0, 1)]
+    *others, stacked = training.train(task, arena, method, runs)
+    (alone,) = training.train(task, arena, method, runs[-1:])
+    torch.testing.assert_close(stacked.samples, alone.samples, atol=1e-3, rtol=0)
+    assert all((other.samples - alone.samples).abs().max() > 0.01 for other in others)
+
+
+def test_a_stacked_network_is_an_ordinary_mlp():
+    game = games.StackedMLPs([0], torch.zeros(4, 2), latent=3, hidden=[5], batch=4)
+    first, first_bias, second, second_bias = game.generator[0][0][0].split([15, 5, 10, 2])
+    noise = games.fixed_noise(7, 3)
+    hidden = torch.nn.functional.leaky_relu(noise @ first.view(3, 5) + first_bias, 0.2)
+    expected = hidden @ second.view(5, 2) + second_bias
+    torch.testing.assert_close(game.sample(game.generator[0], 7), expected)
+
+
+def test_lookahead_takes_both_players_back_together():
+    x, y = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
+    x.grad, y.grad = torch.ones(1), -torch.ones(1)
+    generator, discriminator = methods.Adam([x], 1.0), methods.Adam([y], 1.0)
+    methods.lookahead_minimax(generator, discriminator, period=2, rate=0.25)
+    path = []
+    for _ in range(2):
+        discriminator.step()
+        generator.step()
+        path += [x.item(), y.item()]
+    assert path == pytest.approx([-1, 1, -0.5, 0.5], abs=1e-4)
+
+
+def test_frechet_distance_of_commuting_covariances():
+    a, b = torch.diag(torch.tensor([1.0, 4.0])), torch.diag(torch.tensor([9.0, 0.0]))
+    distance = scores.frechet_distance(torch.zeros(2), a, torch.tensor([3.0, 4.0]), b)
+    assert distance == pytest.approx(25 + (1 - 3) ** 2 + (2 - 0) ** 2)
+
+
+def test_missing_mass_counts_dropped_modes_and_blur():
+    centres = data.ring_centres()
+    score = scores.ModeScore(centres)
+    assert score(centres) == {"distance": 0, "modes": 8, "mass": 1}
+    assert score(centres[:2]) == {"distance": 0.75, "modes": 2, "mass": 1}
+    assert score(torch.cat([centres, centres / 2])) == {"distance": 0.5, "modes": 8, "mass": 0.5}
+
+
+def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
+    task = replace(RING, step_sizes=(1, 2, 4))
+    distances = {(1, 0): 1.0, (2, 0): 9.0, (4, 0): 1.2}
+    distances |= {(lr, seed): 10 - lr for lr in (1, 2, 4) for seed in task.report_seeds}
+    lines = [
+        json.dumps(["ExtraAdam", [lr, 0.5, 0.999], seed, task.steps, {"last": {"distance": d}}])
+        for (lr, seed), d in distances.items()
+    ]
+    (tmp_path / "gan_ring.jsonl").write_text("\n".join(lines))
+    assert study.Study(task, tmp_path, tmp_path).tuned("ExtraAdam", "last") == [9, 9]
+    for task in tasks.TASKS.values():
+        assert {*task.tuning_seeds, *study.FINAL_SEEDS}.isdisjoint(task.report_seeds)

@@ -1,0 +1,189 @@
+"""What a GPU would be asked to do: on fake CUDA tensors, and by counting kernels and host reads."""
+
+import contextlib
+import functools
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from support import EVERYTHING, MINIMAX
+from torch_anchor import (
+    EAG,
+    L1,
+    AnchoredAdam,
+    Ball,
+    Box,
+    NonNegative,
+    SaddleOperator,
+    Simplex,
+)
+
+SILENT = [name for name, make in EVERYTHING.items() if make.keywords.get("restart") != "adaptive"]
+
+
+class WithoutDeviceGuard(TorchFunctionMode):
+    """In torch 2.7 these methods ask the driver for the device, even of a fake tensor."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        operators = {
+            torch.Tensor.copy_: torch.ops.aten.copy_,
+            torch.Tensor.__invert__: torch.ops.aten.bitwise_not,
+            torch.Tensor.__getitem__: _rows,
+        }
+        return operators.get(function, function)(*args, **(kwargs or {}))
+
+
+def _rows(tensor, index):
+    if isinstance(index, slice):
+        return torch.ops.aten.slice(tensor, 0, index.start, index.stop, index.step or 1)
+    return tensor.select(0, index)
+
+
+@contextlib.contextmanager
+def fake_tensors():
+    with FakeTensorMode(), WithoutDeviceGuard():
+        yield
+
+
+class Calls(TorchDispatchMode):
+    """Records the kernels. On fake tensors it skips in-place list kernels: some have no rule."""
+
+    def __init__(self, fake=False):
+        super().__init__()
+        self.fake, self.calls = fake, []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        name = op.overloadpacket.__name__
+        if not op.is_view and op.namespace == "aten" and name != "empty_like":
+            self.calls.append((name, args, kwargs or {}))
+        if self.fake and name.startswith(("_foreach", "_fused")) and name.endswith("_"):
+            return None
+        return op(*args, **(kwargs or {}))
+
+    def named(self, *starts):
+        return [call for call in self.calls if call[0].startswith(starts)]
+
+
+def parameters(count, device="cpu", dtype=torch.float32, layout=torch.contiguous_format):
+    like = {"device": device, "dtype": dtype, "memory_format": layout}
+    params = [torch.empty(2, 3, 2, 2, **like).fill_(1) for _ in range(count)]
+    for param in params:
+        param.grad = torch.ones_like(param)
+    return params
+
+
+def recorded(optimizer, steps=8, fake=False):
+    with Calls(fake) as calls:
+        for _ in range(steps):
+            optimizer.step()
+    return calls
+
+
+@pytest.mark.parametrize("name", SILENT)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_step_reads_nothing_and_mixes_no_dtypes(name, dtype):
+    calls = recorded(EVERYTHING[name](parameters(3, dtype=dtype)))
+    assert not calls.named("_local_scalar_dense")
+    for kernel, args, _ in calls.named("_foreach"):
+        dtypes = {tensor.dtype for tensor in tree_leaves(args) if torch.is_tensor(tensor)}
+        assert len(dtypes) == 1 or kernel == "_foreach_copy_", kernel
+
+
+@pytest.mark.parametrize("name", SILENT)
+@pytest.mark.parametrize("tensor_lr", [False, True])
+def test_on_cuda_every_kernel_gets_tensors_of_that_device_and_none_waits(name, tensor_lr):
+    with fake_tensors():  # a read from a fake tensor raises
+        optimizer = EVERYTHING[name](parameters(3, "cuda"))
+        if tensor_lr:
+            optimizer.param_groups[0]["lr"] = torch.rand(1, device="cuda")
+        for entry in optimizer.state.values():  # as ZeRO's loader and Lightning's move leave it
+            entry.update({"step": torch.zeros(())} if "step" in entry else {})
+        recorded(optimizer, 1, fake=True)
+        calls = recorded(optimizer, fake=True)
+    assert calls.named("_foreach")
+    for kernel, args, options in calls.calls:
+        tensors = filter(torch.is_tensor, tree_leaves((args, options)))
+        assert {tensor.device.type for tensor in tensors} <= {"cuda"}, kernel
+
+
+def test_an_adam_class_is_built_with_an_lr_on_the_device():
+    with fake_tensors():
+        lr = torch.rand((), device="cuda")
+        optimizer = AnchoredAdam(parameters(2, "cuda"), lr, adapt=True)
+        (call,) = recorded(optimizer, 1, fake=True).named("_fused")
+    assert optimizer.param_groups[0]["lr"] is lr and call[2]["lr"].is_cuda
+
+
+@pytest.mark.parametrize("name", [*SILENT, "unfused"])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_the_number_of_kernels_does_not_grow_with_the_tensors(name, layout):
+    make = EVERYTHING.get(name, functools.partial(AnchoredAdam, fused=False))
+    optimizers = [make(parameters(count, layout=layout)) for count in (2, 40)]
+    for optimizer in optimizers:
+        recorded(optimizer, 7 * (name in MINIMAX))  # like Adam, it makes its state as it begins
+    few, many = (len(recorded(optimizer).calls) for optimizer in optimizers)
+    assert few == many
+
+
+CONSTRAINTS = [Box(-0.1), Box(-0.1, [0.1, 0.2]), NonNegative(), Simplex(), Ball(0.5), L1(0.5)]
+
+
+@pytest.mark.parametrize("constraint", CONSTRAINTS, ids=repr)
+def test_a_constraint_takes_few_kernels_and_treats_each_tensor_by_itself(constraint):
+    def run(count, constraint):
+        torch.manual_seed(0)
+        params = [torch.randn(shape) for shape in [(3, 2), (2,)] * count]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        return params, len(recorded(EAG(params, 0.1, constraint=constraint)).calls)
+
+    (params, many), (_, few) = run(12, constraint), run(2, constraint)
+    assert few == many
+    torch.testing.assert_close(params, run(12, lambda x, step: constraint(x, step))[0])
+
+
+@pytest.mark.parametrize("name", SILENT)
+def test_only_a_capturable_optimizer_steps_during_a_graph_capture(name, monkeypatch):
+    with fake_tensors():
+        optimizer = EVERYTHING[name](parameters(2, "cuda"))
+        recorded(optimizer, 3, fake=True)
+        stream, cuda = SimpleNamespace(is_capturing=lambda: True), torch.device("cuda")
+        monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: cuda)
+        monkeypatch.setattr(torch.accelerator, "current_stream", lambda: stream)
+        for question in ("is_available", "is_current_stream_capturing"):
+            monkeypatch.setattr(torch.cuda, question, lambda: True)
+        if optimizer.defaults.get("capturable"):
+            assert recorded(optimizer, 1, fake=True).named("_fused")
+            return
+        with Calls(fake=True) as calls, pytest.raises(RuntimeError, match="graph capture"):
+            optimizer.step()
+        assert not calls.calls
+
+
+def test_anchored_adam_is_the_fused_kernel_and_two_more():
+    optimizer = AnchoredAdam(parameters(5))
+    optimizer.step()
+    kernels = [call[0] for call in recorded(optimizer, 1).named("_foreach", "_fused")]
+    assert kernels[1:] == ["_foreach_add_", "_fused_adamw_", "_foreach_add_"]  # after the counters
+
+
+def test_a_compiled_step_gets_its_numbers_without_a_copy_from_the_host():
+    from torch_anchor._core.stepping import advance
+
+    with fake_tensors(), Calls(fake=True) as calls:
+        optimizer = AnchoredAdam(parameters(2, "cuda"))
+        assert advance(optimizer, compiling=True) == []  # the first iteration runs eagerly
+        ((_, scalars, _),) = advance(optimizer, compiling=True)
+    assert {tensor.device.type for tensor in tree_leaves(scalars)} == {"cuda"}
+    assert not calls.named("_to_copy")
+
+
+def test_the_lipschitz_estimate_ignores_the_default_device():
+    x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    with torch.device("meta"):
+        assert SaddleOperator(x, y).estimate_lipschitz(lambda: 3 * x @ y) == pytest.approx(3)

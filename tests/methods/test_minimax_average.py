@@ -1,0 +1,189 @@
+"""MinimaxAdam's average: what eval() shows, and what it leaves alone."""
+
+import copy
+import functools
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+from support import (
+    MINIMAX,
+    assert_same,
+    batch,
+    every_minimax,
+    network,
+    snapshot,
+    train,
+    trained,
+    weights,
+)
+from torch_anchor import Box, MinimaxAdam
+
+pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
+plain = MINIMAX["MinimaxAdam"]
+
+
+def shown(model, optimizer):
+    optimizer.eval()
+    seen = weights(model)
+    optimizer.train()
+    return seen
+
+
+def test_eval_shows_the_documented_average():
+    model, optimizer = trained(plain, 0, torch.float64)
+    wanted = 0
+    for index in range(123):
+        if index % 7 == 6:
+            wanted += 20 / (20 + index // 7) * (weights(model)[0] - wanted)
+        train(model, optimizer, 1, start=index)
+    torch.testing.assert_close(shown(model, optimizer)[0], wanted)
+    assert (weights(model)[0] - wanted).abs().max() > 1e-3
+
+
+@every_minimax
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_validating_changes_no_bit_of_the_run(make, dtype):
+    model, optimizer = trained(make, 0, dtype)
+    for index in range(27):
+        before = weights(model)
+        with torch.inference_mode():
+            optimizer.eval().eval()
+        optimizer.train().train()
+        assert_same(weights(model), before)
+        train(model, optimizer, 1, start=index)
+    wanted = trained(make, 27, dtype)
+    assert_same([weights(model), shown(model, optimizer)], [weights(wanted[0]), shown(*wanted)])
+    assert not torch.equal(shown(model, optimizer)[0], weights(model)[0])
+
+
+@every_minimax
+@pytest.mark.parametrize("way", ["model first", "optimizer first", "copy", "distributed"])
+def test_a_checkpoint_in_eval_mode_holds_the_average_and_resumes_bit_for_bit(make, way, tmp_path):
+    source, target = trained(make, 22), trained(make, 0 if way == "distributed" else 7)
+    average = shown(*source)
+    source[1].eval()
+    if way == "copy":
+        target = copy.deepcopy(source)
+    elif way == "distributed":
+        dcp.save(dict(zip("mo", get_state_dict(*source), strict=True)), checkpoint_id=tmp_path)
+        loaded = dict(zip("mo", get_state_dict(*target), strict=True))
+        dcp.load(loaded, checkpoint_id=tmp_path)
+        set_state_dict(*target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    else:
+        for part in (0, 1) if way == "model first" else (1, 0):
+            target[part].load_state_dict(source[part].state_dict())
+    assert_same(weights(target[0]), average)
+    train(target[0], target[1].train(), 9, start=22)
+    wanted = trained(make, 31)
+    assert_same([weights(target[0]), shown(*target)], [weights(wanted[0]), shown(*wanted)])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("later", [0, 9, 40])
+@pytest.mark.parametrize("saved_in", ["train", "eval"])
+@pytest.mark.parametrize("loaded_in", ["train", "eval"])
+def test_eval_shows_the_weights_that_were_loaded(dtype, later, saved_in, loaded_in):
+    model, optimizer = trained(plain, 40, dtype)
+    getattr(optimizer, saved_in)()
+    best = copy.deepcopy(model.state_dict())
+    train(model, optimizer.train(), later)
+    getattr(optimizer, loaded_in)()
+    model.load_state_dict(best)
+    optimizer.eval()
+    assert_same(model.state_dict(), best)
+    if later or saved_in == "train":  # else nothing was changed, and train() goes back
+        optimizer.train()
+        assert_same(model.state_dict(), best)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 12])
+@pytest.mark.parametrize("mode", ["train", "eval"])
+def test_after_a_reset_it_is_adam_and_the_old_weights_are_forgotten(steps, mode):
+    model, optimizer = trained(functools.partial(plain, lr=2e-3), 200)
+    getattr(optimizer, mode)()
+    model[2].bias.data.fill_(5)  # which torch does not count as a write
+    train(model, optimizer.train(), 1)
+    assert optimizer.learned(optimizer.param_groups[0]) == (-1, 1)
+    train(model, optimizer, steps - 1)
+    assert (shown(model, optimizer)[3] - 5).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("mode", ["train", "eval"])
+@pytest.mark.parametrize("value", [0.0, torch.nan])
+def test_an_edit_of_one_entry_is_shown_and_kept(mode, value):
+    weight = torch.ones(64, 64)
+    optimizer, weight.grad = MinimaxAdam([weight]), torch.ones(64, 64)
+    for _ in range(20):
+        optimizer.step()
+    getattr(optimizer, mode)()
+    weight[3, 7] = value
+    for switch in (optimizer.eval, optimizer.train):
+        switch()
+        assert weight[3, 7].item() == pytest.approx(value, nan_ok=True)
+
+
+@pytest.mark.parametrize("edit", ["constraint", "clamp", "data", "normalise"])
+def test_a_loop_that_projects_keeps_its_average_inside(edit):
+    weight, stream = torch.zeros(40), torch.Generator().manual_seed(0)
+    optimizer = MinimaxAdam(
+        [weight], 0.01, constraint=Box(-0.05, 0.05) if edit == "constraint" else None
+    )
+    edits = {
+        "constraint": lambda: None,
+        "clamp": lambda: weight.clamp_(-0.05, 0.05),
+        "data": lambda: weight.data.clamp_(-0.05, 0.05),
+        "normalise": lambda: weight.div_((weight.norm() / 0.05).clamp(min=1)),
+    }
+    for _ in range(400):
+        weight.grad = torch.randn(40, generator=stream) + torch.linspace(-1, 1, 40)
+        optimizer.step()
+        edits[edit]()
+    last = weight.clone()
+    optimizer.eval()
+    assert weight.abs().max() <= 0.05 and (weight - last).abs().max() > 1e-3
+    assert optimizer.param_groups[0]["averaged"][0] == 400 // 7
+
+
+def test_a_loop_that_never_calls_train_goes_on():
+    model, optimizer = trained(plain, 12)
+    wanted = copy.deepcopy((model, optimizer))
+    for param, twin in zip(model.parameters(), wanted[0].parameters(), strict=True):
+        twin.grad = param.grad.clone()
+    optimizer.eval().step()
+    wanted[1].step()
+    assert_same(weights(model), weights(wanted[0]))
+
+
+def test_without_the_average_it_keeps_two_buffers_and_trains_alike():
+    model, optimizer = trained(functools.partial(plain, average=False), 40)
+    before = snapshot(model, optimizer)
+    assert_same(snapshot(model, optimizer.eval()), before)
+    assert_same(weights(model), weights(trained(plain, 40)[0]))
+    assert "average" not in optimizer.state[model[0].weight]
+
+
+def test_the_average_may_be_turned_off_and_on_while_it_is_shown():
+    model, optimizer = trained(plain, 40)
+    last, (group,) = weights(model), optimizer.eval().param_groups
+    group["average"] = False
+    optimizer.train()
+    assert_same(weights(model), last)
+    train(model, optimizer, 10)
+    assert "average" not in optimizer.state[model[0].weight]
+    group["average"] = True
+    assert_same(shown(model, optimizer), weights(model))
+
+
+def test_the_batch_norm_recipe_gives_the_average_its_own_statistics():
+    model, inputs = nn.Sequential(network(), nn.BatchNorm1d(2)), batch(0, 4000)
+    optimizer = MinimaxAdam(model.parameters(), 0.05)
+    train(model, optimizer, 19)
+    optimizer.eval()
+    wanted = copy.deepcopy(model)(inputs)
+    assert (model.eval()(inputs) - wanted).abs().max() > 0.02
+    torch.optim.swa_utils.update_bn([inputs], model)
+    torch.testing.assert_close(model(inputs), wanted, rtol=0, atol=2e-3)

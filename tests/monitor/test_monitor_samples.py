@@ -1,0 +1,111 @@
+"""Precision and coverage, and the verdict of mode collapse."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from test_monitor_verdicts import noisy_game
+
+from benchmarks.gan.data import digits
+from benchmarks.monitor import collapse as monitor_collapse
+from benchmarks.monitor.diagnoses import Curves
+from torch_anchor import Monitor
+
+
+@pytest.fixture(scope="module")
+def parts():
+    images, labels = digits()
+    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
+    images, labels = images[order], labels[order]
+    return images[:250], images[250:], labels[250:]
+
+
+def idle_monitor(**options):
+    weight = torch.zeros(1)
+    weight.grad = torch.ones(1)
+    optimizer, curves = torch.optim.SGD([weight], 1), Curves(dict)
+    return Monitor(optimizer, curves, quiet=True, **options), optimizer, curves
+
+
+def test_the_figures_are_those_of_their_definitions():
+    real = torch.arange(40.0)  # a ball has the radius 3, or 4 and 5 at the ends
+    generated = torch.tensor([20.5] * 30 + [100.0] * 9 + [torch.nan])
+    figures = idle_monitor()[0].add_samples(real, generated)
+    assert figures == {"precision": 0.75, "coverage": 6 / 40, "variety": pytest.approx(0, abs=1e-4)}
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda x: 1e-6 * x,
+        lambda x: x.double() + 1e6,
+        lambda x: x.view(-1, 1, 8, 8).numpy(),
+        lambda x: (8 * x + 8).byte(),
+        lambda x: x.bfloat16().requires_grad_(),
+    ],
+)
+def test_units_and_types_do_not_matter(parts, form):
+    monitor, batches = idle_monitor()[0], (parts[0], parts[1][:250])
+    wanted = pytest.approx(monitor.add_samples(*batches), abs=0.01)
+    assert monitor.add_samples(*map(form, batches)) == wanted
+
+
+def test_the_verdict_follows_the_samples(parts):
+    real, others, labels = parts
+    monitor, noise = noisy_game(0.05, 1), torch.randn_like(real)
+    for generated, verdict, words in [
+        (others[labels.argsort()], "healthy", "no collapse"),
+        (others[labels < 2], "mode collapse", "reach little"),
+        (others[0] + 0.01 * noise, "mode collapse", "near copies"),
+        (noise, "healthy", "do not decide"),
+    ]:
+        monitor.add_samples(real, generated)
+        assert monitor.verdict() == verdict and words in monitor.summary()
+
+
+def test_a_generator_that_has_not_learned_yet_is_not_called_collapsed(parts):
+    monitor = noisy_game(1e-4, 1)
+    monitor.add_samples(parts[0], torch.zeros_like(parts[0]))
+    assert monitor.verdict() == "step too small"
+
+
+def test_a_function_is_drawn_at_each_record_and_uses_up_no_random_numbers():
+    def samples():
+        assert not torch.is_grad_enabled()
+        return torch.randn(64, 2), torch.randn(64, 2)
+
+    _, optimizer, curves = idle_monitor(every=10, samples=samples)
+    state = torch.get_rng_state()
+    for _ in range(25):
+        optimizer.step()
+    assert list(curves["Diagnosis/coverage"]) == list(curves["Diagnosis/precision"]) == [0, 10, 20]
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize(
+    "pair, message",
+    [
+        (torch.ones(2, 64), "return the pair"),
+        ((torch.ones(64, 2), torch.ones(64, 3)), "same form"),
+        ((torch.ones(64, 2), torch.ones(8, 2)), "at least 32"),
+        ((torch.ones(64) / 0, torch.ones(64)), "real samples with a NaN"),
+        ((torch.ones(64), "images"), "got a str"),
+    ],
+)
+def test_bad_samples_are_refused_before_the_step(pair, message):
+    _, optimizer, _ = idle_monitor(samples=lambda: pair)
+    with pytest.raises((TypeError, ValueError), match=message):
+        optimizer.step()
+    assert optimizer.param_groups[0]["params"][0] == 0
+    with pytest.raises(TypeError, match="add_samples"):
+        idle_monitor(samples=pair)
+
+
+def test_the_benchmark_sorts_every_run(monkeypatch, capsys):
+    def brief(task, **changes):
+        return replace(task, steps=20, **changes) if "critic_pace" in changes else task
+
+    monkeypatch.setattr(monitor_collapse, "replace", brief)
+    monitor_collapse.main(["--tasks", "ring", "--seeds", "0"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert sum(int(count) for row in rows for count in row[2:5]) == 5

@@ -1,0 +1,80 @@
+"""Two processes on loopback against one process on the joined batch."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from support import EVERYTHING, ROOT, assert_same, ranks
+
+pytestmark = [pytest.mark.xdist_group("ranks"), pytest.mark.filterwarnings("ignore:torch.distrib")]
+every_variant = pytest.mark.parametrize("name", EVERYTHING)
+every_stack = pytest.mark.parametrize("stack", ["ddp", "fsdp", "zero"])
+CLOSE = {"rtol": 1e-8, "atol": 1e-10}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-m", ranks.__name__, str(rank), folder], cwd=ROOT / "tests"
+        )
+        for rank in range(2)
+    ]
+    try:
+        assert [worker.wait(600) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    return folder
+
+
+@pytest.fixture(scope="module")
+def results(folder):
+    return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
+
+
+@every_variant
+@every_stack
+def test_a_loop_matches_one_process(results, name, stack):
+    (first, log), (second, silent) = (result[name, stack] for result in results)
+    wanted, wanted_log = ranks.loop(EVERYTHING[name], None, None)
+    assert_same(first, second)
+    torch.testing.assert_close(first, wanted, **CLOSE)
+    assert not silent and "operator/norm_squared at 0" in log
+    same_monitor = {tag: value for tag, value in log.items() if "reloaded" not in tag}
+    assert same_monitor == pytest.approx({tag: wanted_log[tag] for tag in same_monitor}, abs=1e-7)
+
+
+def test_the_adaptive_runs_do_restart(results):
+    assert results[0]["EAG-adaptive", "zero"][0]["restarts"] > 1
+
+
+def test_the_minimax_runs_do_learn_and_average(results):
+    run, _ = results[0]["MinimaxAdamW", "fsdp"]
+    push, growth = run["learned"][0]
+    assert push > 0 and growth > 1 and not torch.equal(run["eval"][0], run["train"][0])
+
+
+@every_variant
+@every_stack
+@pytest.mark.parametrize("zero_sum", [True, False])
+def test_the_joint_step_matches_one_process(results, name, stack, zero_sum):
+    first, second = (result[name, stack, zero_sum] for result in results)
+    assert_same(first, second)
+    torch.testing.assert_close(first, ranks.joint(EVERYTHING[name], None, zero_sum), **CLOSE)
+    assert first["refused"] == 1
+
+
+@every_variant
+@pytest.mark.parametrize("stack", ["ddp", "fsdp"])
+def test_a_checkpoint_of_two_ranks_resumes_on_one(folder, results, name, stack):
+    resumed, _ = ranks.loop(EVERYTHING[name], None, folder / f"{name}-{stack}", resume=True)
+    torch.testing.assert_close(resumed, results[0][name, stack][0], **CLOSE)
+
+
+def test_only_rank_zero_writes_logs(folder):
+    assert any((folder / "log0").iterdir())
+    assert not (folder / "log1").exists()

@@ -1,0 +1,149 @@
+"""The jobs of test_distributed.py. Each runs on two ranks, and alone on the joined batch."""
+
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.nn.parallel import DistributedDataParallel
+
+from support import EVERYTHING, batch, gan_losses, loss_on, network, players
+from torch_anchor import AnchoredOptimizer, Monitor, SaddleOperator
+
+STEPS, SAVED_AT = 31, 7
+DEVICE = "cuda" if torch.cuda.device_count() >= 2 else "cpu"
+
+
+def share(inputs):
+    inputs = inputs.to(DEVICE)
+    return inputs.chunk(2)[dist.get_rank()] if dist.is_initialized() else inputs
+
+
+def wrap(model, stack):
+    model.to(DEVICE)
+    if stack != "fsdp":
+        return DistributedDataParallel(model) if stack else model
+    mesh = init_device_mesh(DEVICE, (2,))
+    fully_shard(model[0], mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+def build(make, groups, stack):
+    if stack == "zero":
+        return ZeroRedundancyOptimizer(groups, make.func, **make.keywords)
+    return make(groups)
+
+
+def whole(*models):
+    for model in models:
+        getattr(model, "reshard", lambda: None)()
+    params = [param.detach() for model in models for param in model.parameters()]
+    return [(p.full_tensor() if hasattr(p, "full_tensor") else p).cpu().clone() for p in params]
+
+
+class Log(list):
+    def add_scalar(self, tag, value, step):
+        self.append((f"{tag} at {step}", value))
+
+
+def loop(make, stack, folder, resume=False):
+    """An ordinary loop, with a checkpoint on the way."""
+    model = wrap(network(torch.float64, seed=int(resume)), stack)
+    params = list(model.parameters())
+    # Under ZeRO the last group is empty on one rank.
+    optimizer = build(make, [{"params": params[:3]}, {"params": params[3:]}], stack)
+    if resume:
+        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        dcp.load(state, checkpoint_id=folder)
+        set_state_dict(
+            model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+        )
+    inner, log = getattr(optimizer, "optim", optimizer), Log()
+    is_anchored = isinstance(inner, AnchoredOptimizer)
+    Monitor(optimizer, log, every=3)
+    for index in range(SAVED_AT if resume else 0, STEPS):
+        if index == SAVED_AT and stack in ("ddp", "fsdp"):
+            model_state, optimizer_state = get_state_dict(model, optimizer)
+            dcp.save({"model": model_state, "optimizer": optimizer_state}, checkpoint_id=folder)
+        if index == SAVED_AT and stack == "zero":
+            for rank in range(2):
+                optimizer.consolidate_state_dict(to=rank)
+                if rank == dist.get_rank():
+                    torch.save(optimizer.state_dict(), path := f"{folder}{rank}.pt")
+            optimizer = build(make, [{"params": params[:3]}, {"params": params[3:]}], stack)
+            optimizer.load_state_dict(torch.load(path, weights_only=True))
+            inner = optimizer.optim
+            Monitor(optimizer, log, every=3, name="reloaded")
+        if index == STEPS - 6 and is_anchored:
+            inner.restart()
+        optimizer.zero_grad()
+        loss_on(model, share(batch(index // 12))).backward()
+        optimizer.step()
+    if not is_anchored:
+        return averaged(model, inner), dict(log)
+    result = {"restarts": inner.param_groups[1]["restarts"]}
+    for block in ("at_iterate", "at_anchor"):
+        with getattr(inner, block)(), torch.no_grad():
+            result[block] = [model(batch(0).to(DEVICE, torch.float64)).cpu(), *whole(model)]
+    return result | {"weights": whole(model)}, dict(log)
+
+
+def averaged(model, optimizer):
+    result = {"learned": [optimizer.learned(group) for group in optimizer.param_groups]}
+    for mode in ("eval", "train"):
+        getattr(optimizer, mode)()
+        with torch.no_grad():
+            result[mode] = [model(batch(0).to(DEVICE, torch.float64)).cpu(), *whole(model)]
+    return result
+
+
+def joint(make, stack, zero_sum):
+    """The joint step, with a loss that turns bad on one rank only."""
+    pair = [wrap(player, stack) for player in players(torch.float64)]
+    game = SaddleOperator(*pair, zero_sum=zero_sum)
+    optimizer = build(make, game.param_groups(), stack)
+
+    def closure(index=0):
+        return gan_losses(*pair, share(batch(index)), zero_sum)
+
+    def spoiled():
+        factor = torch.nan if not stack or dist.get_rank() == 1 else 1.0
+        return closure() * factor if zero_sum else (closure()[0], closure()[1] * factor)
+
+    result = {"refused": 0}
+    for index in range(6):
+        game.step(optimizer, lambda index=index: closure(index))
+        if index == 2:
+            try:
+                game.step(optimizer, spoiled)
+            except FloatingPointError as error:
+                result["refused"] += "discriminator" in str(error)
+    result["norm"], result["operator"] = game.norm_squared(closure), game.operator(closure).cpu()
+    return result | {"weights": whole(*pair)}
+
+
+def main(rank, folder):
+    torch.set_num_threads(1)
+    if DEVICE == "cuda":
+        torch.cuda.set_device(rank)
+    backend = "cpu:gloo,cuda:nccl" if DEVICE == "cuda" else "gloo"
+    dist.init_process_group(backend, (folder / "store").as_uri(), rank=rank, world_size=2)
+    results = {}
+    for name, make in EVERYTHING.items():
+        for stack in ("ddp", "fsdp", "zero"):
+            results[name, stack] = loop(make, stack, folder / f"{name}-{stack}")
+            for zero_sum in (True, False):
+                results[name, stack, zero_sum] = joint(make, stack, zero_sum)
+    Monitor(torch.optim.SGD(nn.Linear(1, 1).parameters()), folder / f"log{rank}").close()
+    torch.save(results, folder / f"rank{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))
