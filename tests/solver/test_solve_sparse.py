@@ -165,7 +165,9 @@ def test_a_dense_row_of_its_own_gets_a_probe_for_each_column():
     assert solve(lambda z: matrix @ z - 1e-6, start=np.zeros(2100), max_evaluations=8000).converged
 
 
-def test_a_sparse_program_without_a_solution_is_named():
+@pytest.mark.parametrize("price", [1, 2000], ids=["iteration first", "exact factors"])
+def test_a_sparse_program_without_a_solution_is_named(price, monkeypatch):
+    monkeypatch.setattr(turns, "_ITERATIVE_PRICE", price)
     program = heated_plate(2400)
     program = program._replace(high=program.high / 10)  # the source alone heats it more
     assert solve(**program.game(), max_evaluations=3000).status == "no_solution"

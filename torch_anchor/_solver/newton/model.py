@@ -16,6 +16,7 @@ _HELD_BACK = 0.01  # of 1/√ε sizes. A goal so far away owes its place to the 
 _ROOM, _WARM = 10, 1e-4  # the way left over the merit, and the share of the size that is short
 _BOLDNESS = 1e-12  # the damping of a second try, over the first's
 _WITHIN_REACH = 1e-3  # of 1/ε sizes, where the digits of z still tell solutions apart
+_UNSOLVED = 1e-5  # the error, in sizes, at which an iteration has found no solution
 _CLEARER = 0.1  # the second try's error, over that which the first's damping leaves
 
 
@@ -81,7 +82,9 @@ class Model:
         damping = epsilon**0.75
         left = _ROOM * merit[:, None].clamp(min=_LEAST_SIZE)
         is_warm = self._multipliers is not None and (left < _WARM * self._size).all()
-        x, _ = self.solution(z, g, damping, left if is_warm else None)
+        x, error = self.solution(z, g, damping, left if is_warm else None)
+        if not self._layout.pattern.solves_exactly:  # far out on a rough ray, the rule is lost
+            return x.where(error < _UNSOLVED * self._size, math.nan)
         distance = ((x - z) / self.scale).norm(dim=1, keepdim=True)
         held_back = distance > _HELD_BACK * epsilon**-0.5 * self._size
         if not held_back.any():

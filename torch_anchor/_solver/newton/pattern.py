@@ -30,6 +30,8 @@ class Pattern:
         mirror: The order in which entries are those of the transposed matrices.
     """
 
+    solves_exactly = True
+
     def __init__(self, size: int, rows: Tensor, columns: Tensor) -> None:
         self.size, every = size, torch.arange(size, device="cpu")
         keys = [rows * size + columns, columns * size + rows, every * size + every]

@@ -25,6 +25,8 @@ _NEGLIGIBLE = 1e-14  # of a sum, which a subtraction cannot resolve
 
 
 class IterativePattern(Pattern):
+    solves_exactly = False
+
     def matrices(self, entries: Tensor) -> Matrices:
         return _Iterative(self, entries)
 

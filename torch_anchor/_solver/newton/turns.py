@@ -107,10 +107,12 @@ def _sparse_attempts(
             run.space, everything, z, found._replace(kind=sparse_krylov.IterativePattern)
         )
         attempts = _attempts(run, rule, verdicts, layout, probes + _ITERATIVE_PRICE)
-        yield from itertools.islice(attempts, 1 if fits else most)
-    if fits:
-        yield price
-        yield from itertools.islice(_attempts(run, rule, verdicts, exact, price), most)
+        if not fits:
+            yield from itertools.islice(attempts, most)
+            return
+        next(attempts)
+    yield price
+    yield from itertools.islice(_attempts(run, rule, verdicts, exact, price), most)
 
 
 def _attempts(
