@@ -6,8 +6,8 @@ import importlib
 from collections.abc import Iterator
 from typing import Any
 
-from ._core.method import AT_ITERATE
 from ._core.optimizer import AnchoredOptimizer
+from ._core.progress import AT_ITERATE
 from ._engine.shards import innermost
 from ._methods.minimax_adam import MinimaxAdam
 

@@ -33,7 +33,7 @@ from torch_anchor import (
     SaddleOperator,
     Simplex,
 )
-from torch_anchor._methods import minimax_adam
+from torch_anchor._methods.minimax_adam import learning
 
 PAIRS = [(MinimaxAdam, torch.optim.Adam), (MinimaxAdamW, torch.optim.AdamW)]
 both_classes = pytest.mark.parametrize("ours, theirs", PAIRS)
@@ -105,9 +105,9 @@ def test_it_follows_its_recurrence(beta1, decay):
     "beta1, push", [(0.0, 0.0), (0.5, 1.0), (0.5, 0.3), (0.9, -0.5), (0.9, 1.0)]
 )
 def test_a_steady_push_steps_along_the_documented_direction(beta1, push, monkeypatch):
-    monkeypatch.setattr(minimax_adam, "_adams_push", lambda _: push)
-    monkeypatch.setattr(minimax_adam, "_MOST_PUSH", push)
-    monkeypatch.setattr(minimax_adam, "_STRETCH", 0)
+    monkeypatch.setattr(learning, "adams_push", lambda _: push)
+    monkeypatch.setattr(learning, "MOST_PUSH", push)
+    monkeypatch.setattr(learning, "_STRETCH", 0)
     weight, stream = torch.zeros(5, dtype=torch.float64), torch.Generator().manual_seed(0)
     optimizer, mean = MinimaxAdam([weight], 1.0, (beta1, 0.9), eps=0), 0
     for _ in range(300):  # gradients of ±1, so that s is 1
@@ -140,7 +140,7 @@ def test_it_keeps_momentum_against_noise():
 
 
 def test_a_step_that_is_too_short_grows_and_then_fades(monkeypatch):
-    monkeypatch.setattr(minimax_adam, "_FADE", 10)
+    monkeypatch.setattr(learning, "_FADE", 10)
     moves = drift(MinimaxAdam(layer(), 1e-3), 600)
     assert moves[0] == pytest.approx(1e-3) and 6e-3 < max(moves) < 0.041 * 0.25 - 1.5e-3
     assert moves[-1] < 0.6 * max(moves)

@@ -9,8 +9,11 @@ import torch
 from .. import constraints
 from .._engine import shards
 from . import options, schedule
-from .method import FORMAT_VERSION, Method
+from .method import Method
 from .options import Group, TheoryWarning
+from .progress import FORMAT_VERSION
+
+_C0_MARGIN = 1.01  # keeps the default inside the proven range, whatever the rounding
 
 
 def working_copy(given: Group) -> Group:
@@ -27,7 +30,7 @@ def complete(method: Method, group: Group, warned: set[str]) -> None:
     """Check a group that has torch's defaults, and add the counters and the implied options."""
     first = method.param_groups[0] if method.param_groups else {}
     owner = first.get("method", type(method).__name__)
-    counters = {**method._counters(), "method": owner, "format_version": FORMAT_VERSION}
+    counters = {**method._control.counters(), "method": owner, "format_version": FORMAT_VERSION}
     counters.update(iteration=first.get("iteration", 0), phase=first.get("phase", 0))
     options.check_keys(owner, group.keys() - counters.keys(), method.defaults, method._optional)
     refuse_repeats(owner, group)
@@ -38,13 +41,13 @@ def complete(method: Method, group: Group, warned: set[str]) -> None:
     implied = {"lr"} if group["lr"] is None and "lipschitz" in group else set()
     options.check_values(owner, group, set(method._option_names(group)) - implied)
     options.check_first_lr(owner, group, method.defaults)
-    counters.update(method._memory(group))
+    counters.update(method._control.memory(group))
     lost = [] if "format_version" in group else sorted(group.keys() & counters.keys())
     group.update(counters)
-    method._complete(group)
+    method._control.complete(method, group)
     method.check(group)
     smallest_c0 = schedule.smallest_c0(method._final_step(group))
-    group["c0"] = group["c0"] or 1.01 * smallest_c0
+    group["c0"] = group["c0"] or _C0_MARGIN * smallest_c0
     rehearse_constraint(group)
     warn_of_lost_keys(owner, lost)
     for message in schedule.objections(group, method.step_rule(group), smallest_c0):

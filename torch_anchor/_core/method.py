@@ -6,31 +6,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine.buffers import Buffers
 from .._engine.jobs import Job, bind
 from .._engine.operations import Operation, Scalar
 from .._engine.vectors import Vectors
-from . import options, restarts, schedule
+from . import options, schedule
+from .anchors import POSITION, Anchor
+from .control import StepControl
 from .options import Group
+from .progress import Progress
 from .sequences import Coefficients, StepRule
 from .zero import Zero
 
 Phase = Callable[[Vectors, Group], None]
-
-FORMAT_VERSION = 2
-
-AT_ITERATE = "at_iterate"
-"""The value of a group's ``started`` between ``eval()`` and ``train()``."""
-
-
-def fresh_counters() -> Group:
-    """The counters of a group that has not moved since its last restart."""
-    return {"age": 0, "started": False, "decay": 1.0, "c_decay": 1.0}
 
 
 class Method(torch.optim.Optimizer):
     """The hooks of `AnchoredOptimizer`."""
 
     _zero: Zero | None
+    _control: StepControl
 
     def phases(self) -> Sequence[Phase]:
         """The updates of the current iteration, one for each gradient that it takes."""
@@ -47,7 +42,7 @@ class Method(torch.optim.Optimizer):
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
         """Take the weights to the iterate. By default they look ahead in phase 1 alone."""
-        if group["phase"] == 1:
+        if Progress(group).phase == 1:
             self._undo_look_ahead(v, group, self.coefficients(group).beta)
 
     def rest(self, v: Vectors, group: Group) -> None:
@@ -96,85 +91,49 @@ class Method(torch.optim.Optimizer):
         rule = self.step_rule(group)
         if ahead:
             group = {**group, **schedule.advanced(group, rule)}
-        return schedule.coefficients(group, rule)
+        return schedule.coefficients(group, rule, self._anchor(group))
 
     # Hooks that only the built-in methods need.
 
     _optional: tuple[str, ...] = ()
     """Options that a group holds only if they are set, so that it keeps the keys of format 1."""
 
-    def _complete(self, group: Group) -> None:
-        """Fill in the options that follow from others."""
-        schedule.complete(group, self.step_rule(group))
+    _occasional = frozenset({"anchor", "lead", "normal"})
+    """The buffers that only some options need."""
+
+    _control_type = StepControl
+
+    def _anchor(self, group: Group) -> Anchor:
+        """How the group keeps its anchor."""
+        return POSITION
 
     def _final_step(self, group: Group) -> float:
         """The step size s in the moving anchor's condition c_∞ · s >= 1."""
         return schedule.final_step(group, self.step_rule(group))
 
-    def _counters(self) -> Group:
-        """The plain values, beside the options, with which a group begins."""
-        fixed = {"iteration": 0, "phase": 0, "restarts": 0, "idle": (), "nominal_lr": 1.0}
-        return {**fixed, **fresh_counters(), **restarts.memory()}
-
-    def _memory(self, group: Group) -> Group:
-        """The further values with which this group begins, because of an optional option."""
-        return {}
-
-    def _decide(self) -> None:
-        """Look at the new gradient before its phase is planned. May change the counters only."""
-        adaptive = [group for group in self.param_groups if group["restart"] == "adaptive"]
-        if not adaptive or self.phase != 0:
-            return
-        residual = restarts.residual(self.param_groups, self.state, self._zero)
-        due = restarts.is_due(adaptive[0], residual)
-        for group in adaptive:
-            if due:
-                self._forget(group)
-            if group["age"] == 0:
-                group["first_residual"] = residual
-
-    def _learn(self, jobs: Sequence[Sequence[Job]]) -> None:
-        """Take in what each group's jobs observed, before the counters advance."""
-
     def _pauses(self, group: Group) -> bool:
         """Whether the weights always look ahead, and simply wait there for a missing gradient."""
         return False
-
-    def _keeps_offset(self, group: Group) -> bool:
-        """Whether the buffer ``anchor`` holds the way from the anchor, and not its position."""
-        return False
-
-    def _offset(self, group: Group) -> dict[str, Scalar]:
-        """Weights − anchor in that case, as a factor for each buffer."""
-        raise NotImplementedError
 
     # Shared by the methods and the machinery.
 
     def _option_names(self, group: Group) -> list[str]:
         return [name for name in (*self.defaults, *self._optional) if name in group]
 
-    def _positions(self, group: Group) -> tuple[str, ...]:
-        """The buffers that hold a point, and so start at the weights."""
-        is_offset = group["format_version"] > 1 and self._keeps_offset(group)
-        return () if is_offset else ("anchor",)
+    def _buffers(self, group: Group) -> Buffers:
+        positions = self._anchor(group).positions(group)
+        return Buffers(tuple(self.buffers(group)), positions, self._occasional)
 
     def _begin(self, v: Vectors, group: Group) -> None:
         # Not at construction: weights are often loaded or broadcast after that.
         self.rest(v, group)
-        if self._keeps_offset(group):
-            v.anchor.zero_()
-        elif group["anchor"] != "none":
-            v.anchor.copy_(v.weights)
+        self._anchor(group).begin(v, group)
 
     def _undo_look_ahead(self, v: Vectors, group: Group, beta: float) -> None:
         v.weights.add_(v.lead, -1)
         if beta != 1:  # it is 1 only at k = 0, where the iterate is the anchor
             v.weights.lerp_(v.anchor, -beta / (1 - beta))
         v.weights.project_(group.get("constraint"), 0.0)  # rounding may have left the set
-
-    def _forget(self, group: Group) -> None:
-        """Make the next step a first one, from wherever the weights are."""
-        group.update(fresh_counters(), restarts=group["restarts"] + 1)
 
     def _idle(self) -> list[tuple[tuple[int, ...], int]]:
         """For each group, the places of the parameters without a gradient, and its size."""
@@ -187,7 +146,7 @@ class Method(torch.optim.Optimizer):
         """The group's parameters that had no gradient in the last step."""
         place = [g is group for g in self.param_groups].index(True)
         whole = (self._zero or self).param_groups[place]["params"]
-        return {whole[index] for index in group["idle"]}
+        return {whole[index] for index in Progress(group).idle}
 
     def _record(self, phase: Callable[..., Any], group: Group) -> list[Operation]:
         v = Vectors(group["maximize"])
@@ -195,7 +154,7 @@ class Method(torch.optim.Optimizer):
         return v.program
 
     def _bind(self, program: list[Operation], group: Group, params: list[Tensor]) -> list[Job]:
-        return bind(program, params, self.state, self.buffers(group), self._positions(group))
+        return bind(program, params, self.state, self._buffers(group))
 
     @torch.no_grad()
     def _run(self, program: list[Operation], group: Group, params: list[Tensor]) -> None:

@@ -9,9 +9,10 @@ from torch.optim.optimizer import ParamsT
 
 from .._engine.buffers import refit
 from .._engine.kernels import run_traceable
-from . import checkpoint, groups, options, stepping, zero
+from . import groups, options, progress, stepping, zero
 from .method import Phase as Phase
 from .options import Group
+from .storage import checkpoint
 from .views import Views
 
 _COMMON_DEFAULTS = {
@@ -95,8 +96,8 @@ class AnchoredOptimizer(Views):
         for group in self.param_groups:
             self._go_to_iterate(group)
         for group in self.param_groups:
-            self._forget(group)
-            group.update(self._memory(group), phase=0)
+            progress.start_over(group)
+            group.update(self._control.memory(group), phase=0)
         self._loads.forget()
         self._before_and_shown.clear()
         self._publish()
@@ -147,10 +148,10 @@ class AnchoredOptimizer(Views):
 
     def _create_attributes(self) -> None:
         super()._create_attributes()
-        self._zero = None
+        self._zero, self._control = None, self._control_type()
         self._warned: set[str] = set()
 
     def _fit_state(self, group: Group) -> None:
         for param in group["params"]:
             if not torch.nn.parameter.is_lazy(param):
-                refit(param, self.buffers(group), self.state[param], self._positions(group))
+                refit(param, self._buffers(group), self.state[param])

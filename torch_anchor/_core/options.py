@@ -96,8 +96,6 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "differentiable": _UNSUPPORTED,
 }
 ALL = _RULES.keys()
-LEARNED = ("learned_push", "learned_growth", "growth_ceiling", "lr_peak", "votes")
-"""What a group with ``adapt=True`` remembers."""
 
 _INSIDE = ("torch", __name__.partition(".")[0])
 _FOREIGN = ("learning_rate", "step_size", "momentum", "nesterov")

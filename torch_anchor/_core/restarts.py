@@ -8,26 +8,21 @@ from torch import Tensor
 
 from .._engine import shards
 from .options import Group
+from .progress import Progress
 
-_SUFFICIENT = 0.1
-_SHORTEST_FORCED = 10
-
-
-def memory() -> Group:
-    """What the rule remembers, as entries of every group."""
-    return {"first_residual": math.inf}
+_SUFFICIENT = 0.1  # of the residual at the last restart
+_SHORTEST_FORCED = 10  # iterations. Sooner, a restart without progress would only lose the pull.
 
 
-def is_due(group: Group, residual: float) -> bool:
+def is_due(age: int, iteration: int, first_residual: float, residual: float) -> bool:
     """Restart once the residual has fallen tenfold, or the anchor has stood for half the run."""
-    age = group["age"]
-    fallen = age > 0 and residual <= _SUFFICIENT * group["first_residual"]
-    return fallen or (age > _SHORTEST_FORCED and 2 * age >= group["iteration"])
+    fallen = age > 0 and residual <= _SUFFICIENT * first_residual
+    return fallen or (age > _SHORTEST_FORCED and 2 * age >= iteration)
 
 
 def period_ends(group: Group) -> bool:
     """Whether a periodic restart falls at the end of the current iteration."""
-    return isinstance(group["restart"], int) and group["age"] + 1 >= group["restart"]
+    return isinstance(group["restart"], int) and Progress(group).age + 1 >= group["restart"]
 
 
 def residual(groups: Sequence[Group], state: Mapping[Tensor, Any], zero: Any) -> float:
@@ -41,6 +36,6 @@ def _parts(groups: Sequence[Group], state: Mapping[Tensor, Any]) -> Iterator[tup
         for param in group["params"]:
             if param.grad is not None:
                 part, normal = shards.field(param, group), state[param].get("normal")
-                if normal is not None and group["started"]:
+                if normal is not None and Progress(group).started:
                     part = part + shards.local(normal).to(part.device)
                 yield param, part

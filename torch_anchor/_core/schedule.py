@@ -6,8 +6,12 @@ from torch import Tensor
 
 from .._engine.operations import step_size_of
 from . import sequences
+from .anchors import Anchor
 from .options import ANCHOR_SIGN, Group
+from .progress import Progress
 from .sequences import Coefficients, StepRule
+
+_ROUNDING = 1 + 1e-12  # lets lr = 1/R pass where 1/R is the limit
 
 
 def complete(group: Group, rule: StepRule) -> None:
@@ -28,7 +32,7 @@ def complete(group: Group, rule: StepRule) -> None:
     # Without R, only a moving anchor needs the number, and is worth a read from the device.
     is_unused = isinstance(lr, Tensor) and "lipschitz" not in group
     is_unused = is_unused and group["anchor"] not in ANCHOR_SIGN
-    group["nominal_lr"] = 1.0 if is_unused else abs(float(lr)) or 1.0
+    Progress(group).nominal_lr = 1.0 if is_unused else abs(float(lr)) or 1.0
     if _scaled_step(group, rule) >= sequences.LARGEST_DECAYING_STEP:
         limit = sequences.LARGEST_DECAYING_STEP / (rule.decay * group["lipschitz"])
         raise ValueError(
@@ -40,7 +44,7 @@ def complete(group: Group, rule: StepRule) -> None:
 
 def final_step(group: Group, rule: StepRule) -> float:
     """α_∞, the limit of the step size under the method's own decay."""
-    return group["nominal_lr"] * sequences.step_limit(_scaled_step(group, rule))
+    return Progress(group).nominal_lr * sequences.step_limit(_scaled_step(group, rule))
 
 
 def smallest_c0(step: float) -> float:
@@ -52,11 +56,11 @@ def objections(group: Group, rule: StepRule, least_c0: float) -> list[str]:
     """The ways in which the group's settings leave the proven range."""
     if not group.get("lipschitz"):
         return []
-    found = []
+    found, lr = [], Progress(group).nominal_lr
     largest = rule.proven / (group["lipschitz"] * math.sqrt(group["condition_number"]))
-    if group["nominal_lr"] > largest * (1 + 1e-12):
+    if lr > largest * _ROUNDING:
         found.append(
-            f"{group['method']} got lr={group['nominal_lr']:.4g}, and is proven to converge for "
+            f"{group['method']} got lr={lr:.4g}, and is proven to converge for "
             f"0 < lr < {largest:.4g} at lipschitz={group['lipschitz']:.4g}. "
             "Lower lr, or leave it out."
         )
@@ -68,41 +72,26 @@ def objections(group: Group, rule: StepRule, least_c0: float) -> list[str]:
     return found
 
 
-def pull(group: Group, rule: StepRule, k: int) -> float:
-    """β_k for the group's anchor."""
-    if group["anchor"] == "none" or (group["anchor"] == "average" and "push" in group):
-        return 0.0  # on the Adam classes the average shapes the look-ahead, and leaves z alone
-    return sequences.beta(k, rule.offset)
-
-
-def coefficients(group: Group, rule: StepRule) -> Coefficients:
+def coefficients(group: Group, rule: StepRule, anchor: Anchor) -> Coefficients:
     """The scalars of the group's current iteration."""
-    k, lr, c = group["age"], step_size_of(group), group["c0"] * group["c_decay"]
-    gamma = 0.0
+    now, lr, gamma = Progress(group), step_size_of(group), 0.0
+    k, c = now.age, group["c0"] * now.c_decay
     if group["anchor"] in ANCHOR_SIGN:
         # γ is a step size too, so it follows the scheduler: at lr = 0 the anchor stands still.
-        scale = ANCHOR_SIGN[group["anchor"]] * lr / group["nominal_lr"]
+        scale = ANCHOR_SIGN[group["anchor"]] * lr / now.nominal_lr
         gamma = scale * sequences.gamma(k, rule.offset, c, group["condition_number"])
-    return Coefficients(lr * group["decay"], pull(group, rule, k), gamma, c, averaging(group))
-
-
-def averaging(group: Group) -> float:
-    """The weight of the new iterate in the average anchor. Zero for the other anchors."""
-    if group["anchor"] != "average":
-        return 0.0
-    if "average_rate" in group:
-        # A network keeps travelling, so its average has to follow and cannot be a long one.
-        return max(group["average_rate"], sequences.averaging(group["age"], 4))
-    return sequences.averaging(group["age"], 1.5)
+    beta = anchor.pull(group, k, rule.offset)
+    return Coefficients(lr * now.decay, beta, gamma, c, anchor.averaging(group))
 
 
 def advanced(group: Group, rule: StepRule) -> Group:
     """The counters one iteration later."""
-    k, decay = group["age"], group["decay"]
+    now = Progress(group)
+    k, decay = now.age, now.decay
     return {
         "age": k + 1,
         "decay": decay * sequences.step_factor(_scaled_step(group, rule) * decay, k),
-        "c_decay": group["c_decay"] * sequences.c_factor(k),
+        "c_decay": now.c_decay * sequences.c_factor(k),
     }
 
 
@@ -110,4 +99,4 @@ def _scaled_step(group: Group, rule: StepRule) -> float:
     """α_0·R of the decay's recurrence. Zero where the step is constant."""
     if not rule.decay or group["anchor"] == "none":
         return 0.0
-    return rule.decay * group["nominal_lr"] * group["lipschitz"]
+    return rule.decay * Progress(group).nominal_lr * group["lipschitz"]

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from .._engine.jobs import Job
-from . import capture, options, restarts, schedule
-from .method import AT_ITERATE, Method, Phase
+from . import capture, options, progress, restarts, schedule
+from .method import Method, Phase
+from .progress import Progress
 from .views import Views
 
 Idle = list[tuple[tuple[int, ...], int]]
@@ -28,13 +29,14 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     if all(len(places) == count for places, count in idle):
         return []
     method._catch_up()
-    if AT_ITERATE in [group["started"] for group in groups]:
+    views = list(map(Progress, groups))
+    if True in [now.shows_iterate for now in views]:
         method.train()
     method._loads.begin_step(groups)
     before = [group.copy() for group in groups]
     try:
         preparations = _take_back(method, idle)
-        method._decide()
+        method._control.decide(method)
         phases = method.phases()
         beginnings, updates = _plan(method, phases[method.phase], idle)
     except BaseException:
@@ -53,15 +55,15 @@ def advance(method: Views, compiling: bool) -> list[Any]:
             left.append(job.for_compiler())
         else:
             job.run()
-    method._learn(updates)
-    for group, (places, _) in zip(groups, idle, strict=True):
-        group.update(started=True, idle=places, phase=0 if ends else group["phase"] + 1)
+    method._control.learn(method, updates)
+    for group, now, (places, _) in zip(groups, views, idle, strict=True):
+        now.started, now.idle, now.phase = True, places, 0 if ends else now.phase + 1
         if ends:
             group.update(schedule.advanced(group, method.step_rule(group)))
-            group["iteration"] += 1
+            now.iteration += 1
     for group in due:
         method._go_to_iterate(group)
-        method._forget(group)
+        progress.start_over(group)
     if method._zero:  # ZeRO does so only after the step's hooks, which may open a view
         method._zero.write_groups()
     torch.clear_autocast_cache()  # it would go on serving casts of the old weights
@@ -80,7 +82,10 @@ def _take_back(method: Method, idle: Idle) -> list[Job]:
     """Send the parameters that have just lost their gradient from the look-ahead to the iterate."""
     jobs = []
     for group, (places, _) in zip(method.param_groups, idle, strict=True):
-        if places and places != group["idle"] and group["started"] and not method._pauses(group):
+        if not places:
+            continue
+        now = Progress(group)
+        if places != now.idle and now.started and not method._pauses(group):
             resting = method._were_idle(group)
             params = [p for p in group["params"] if p.grad is None and p not in resting]
             program = method._record(method.to_iterate, group) + method._record(method.rest, group)
@@ -93,7 +98,7 @@ def _plan(method: Method, phase: Phase, idle: Idle) -> tuple[list[Job], list[lis
     beginnings, updates = [], []
     for group, (places, _) in zip(method.param_groups, idle, strict=True):
         params = group["params"]
-        if not group["started"]:
+        if not Progress(group).started:
             beginnings += method._bind(method._record(method._begin, group), group, params)
         active = [param for param in params if param.grad is not None] if places else params
         updates.append(method._bind(method._record(phase, group), group, active))

@@ -11,10 +11,12 @@ from .._engine import operations
 from .._engine.buffers import REMAINDER, refit
 from .._engine.shards import local
 from .._engine.vectors import Vectors
-from . import migration
+from .anchors import Offset
 from .loads import Loads
-from .method import AT_ITERATE, Method
+from .method import Method
 from .options import Group
+from .progress import AT_ITERATE, Progress
+from .storage import migration
 
 Self = TypeVar("Self", bound="Views")
 
@@ -51,7 +53,7 @@ class Views(Method):
         Weights that were loaded since the last step stay as they are.
         """
         self._catch_up()
-        groups = [group for group in self.param_groups if group["started"] is True]
+        groups = [group for group in self.param_groups if Progress(group).is_training]
         if self._open_blocks or not groups or self._loads.has_happened(self._zero):
             return self
         for group in groups:
@@ -63,7 +65,7 @@ class Views(Method):
             for key, tensor in tensors.items():
                 shown = local(tensor.detach()).to("cpu", copy=True)
                 self._before_and_shown[key] = before[key], shown
-            group["started"] = AT_ITERATE
+            Progress(group).started = AT_ITERATE
         self._publish()
         return self
 
@@ -74,11 +76,11 @@ class Views(Method):
             return self.eval()
         if self._zero:
             self._zero.read_groups()
-        groups = [group for group in self.param_groups if group["started"] == AT_ITERATE]
+        groups = [group for group in self.param_groups if Progress(group).shows_iterate]
         if self._open_blocks or not groups:
             return self
         for group in groups:
-            group["started"] = True
+            Progress(group).started = True
             self._return_to_look_ahead(group)
         self._before_and_shown.clear()
         self._publish()
@@ -115,8 +117,9 @@ class Views(Method):
                 if is_nested:
                     _restore(self._open_blocks[0])
                 for group in self.param_groups:
-                    if anchor and group["anchor"] != "none" and group["started"]:
-                        self._run(self._record(self._to_anchor, group), group, group["params"])
+                    if anchor and group["anchor"] != "none" and Progress(group).started:
+                        program = self._record(self._anchor(group).show, group)
+                        self._run(program, group, group["params"])
                     else:
                         self._go_to_iterate(group)
                 self._publish()
@@ -126,28 +129,20 @@ class Views(Method):
                 self._publish()
 
     def _go_to_iterate(self, group: Group) -> None:
-        if group["started"] is True:
+        if Progress(group).is_training:
             self._run(self._record(self.to_iterate, group), group, self._looking_ahead(group))
 
-    def _to_anchor(self, v: Vectors, group: Group) -> None:
-        if not self._keeps_offset(group):
-            v.weights.copy_(v.anchor)
-            return
-        for name, factor in self._offset(group).items():
-            v.weights.add_(getattr(v, name), -factor)
-        v.weights.project_(group.get("constraint"), 0.0)
-
     def _anchor_of(self, param: Tensor, group: Group, kept: dict[Tensor, Tensor]) -> Tensor:
-        if group["anchor"] == "none" or not group["started"]:
+        if group["anchor"] == "none" or not Progress(group).started:
             return param.detach().clone()
-        refit(param, self.buffers(group), entry := self.state[param], self._positions(group))
+        refit(param, self._buffers(group), entry := self.state[param])
         anchor = entry["anchor"].clone()
-        if self._keeps_offset(group):
+        if isinstance(offset := self._anchor(group), Offset):
             parts = self._exact_weights([param], group).values()
             entries = local(anchor).zero_()
             for part in parts:
                 entries += local(kept.get(part, part))
-            for name, factor in self._offset(group).items():
+            for name, factor in offset.factors(group).items():
                 entries -= local(entry[name]) * torch.as_tensor(factor).to(entries)
         return anchor
 
@@ -163,8 +158,8 @@ class Views(Method):
         tensors = {}
         for param in params:
             tensors[param, "weights"] = param
-            if group["started"] and param.dtype.itemsize == 2:
-                refit(param, self.buffers(group), self.state[param], self._positions(group))
+            if Progress(group).started and param.dtype.itemsize == 2:
+                refit(param, self._buffers(group), self.state[param])
                 tensors[param, REMAINDER] = self.state[param][REMAINDER]
         return tensors
 

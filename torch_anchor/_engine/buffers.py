@@ -1,7 +1,7 @@
 """The tensors that an optimizer keeps for one parameter, and their fit to that parameter."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +16,15 @@ REMAINDER = "remainder"
 
 WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32}
 
-OWN = frozenset({REMAINDER, "anchor", "slow_anchor", "lead", "normal", "detour", "max_exp_avg_sq"})
-"""Buffers that go when an option or a dtype has no more use for them. Other entries stay."""
+
+class Buffers(NamedTuple):
+    """What an optimizer keeps for each parameter of a group."""
+
+    names: tuple[str, ...]
+    positions: tuple[str, ...]
+    """Those that hold a point, and so start at the weights. The others start at zero."""
+    occasional: frozenset[str]
+    """Those that go when an option has no more use for them. Other code's entries stay."""
 
 
 def names_for(dtype: torch.dtype, names: Sequence[str]) -> Sequence[str]:
@@ -27,17 +34,10 @@ def names_for(dtype: torch.dtype, names: Sequence[str]) -> Sequence[str]:
 
 @torch.inference_mode(False)  # or buffers made during validation could never be updated
 def fit(
-    param: Tensor,
-    names: Sequence[str],
-    state: Mapping[str, Any],
-    positions: Collection[str] = ("anchor",),
-    copy: bool = False,
+    param: Tensor, buffers: Buffers, state: Mapping[str, Any], copy: bool = False
 ) -> dict[str, Any]:
-    """The named buffers on the parameter's device, in its layout, in at least single precision.
-
-    Values come from ``state``. A missing one of the ``positions`` starts at the weights, and
-    anything else at zero. What other code keeps in ``state`` is passed on as it is.
-    """
+    """The buffers of ``state`` on the parameter's device, in its layout, and in 32 bits or more."""
+    names, positions, occasional = buffers
     dtype = WIDER.get(param.dtype, param.dtype)
     dense = param if param.is_contiguous() else torch.empty_like(param, device="meta")
     layout = (type(param.data), dtype, param.device, dense.stride())
@@ -63,14 +63,13 @@ def fit(
             )
         else:
             fitted[name] = old
-    return fitted | {name: state[name] for name in state if name not in fitted and name not in OWN}
+    ours = {*fitted, *occasional, REMAINDER}
+    return fitted | {name: value for name, value in state.items() if name not in ours}
 
 
-def refit(
-    param: Tensor, names: Sequence[str], entry: dict[str, Any], positions: Collection[str]
-) -> None:
+def refit(param: Tensor, buffers: Buffers, entry: dict[str, Any]) -> None:
     """`fit` in place, since a wrapper may hold on to the entry."""
-    fitted = fit(param, names, entry, positions)
+    fitted = fit(param, buffers, entry)
     entry.clear()
     entry.update(fitted)
 

@@ -3,14 +3,14 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import adam_kernels, kernels
-from .buffers import COUNTER, OWN, REMAINDER, WIDER, names_for, refit
+from .buffers import COUNTER, REMAINDER, WIDER, Buffers, names_for, refit
 from .kernels import LIKE, Columns
 from .operations import Operation
 from .shards import gradient, local, spread
@@ -81,20 +81,19 @@ def bind(
     program: list[Operation],
     params: Sequence[Tensor],
     state: MutableMapping[Tensor, Any],
-    names: Sequence[str],
-    positions: Collection[str],
+    buffers: Buffers,
 ) -> list[Job]:
-    """The jobs that run ``program`` on ``params``, whose buffers are as in `fit`."""
+    """The jobs that run ``program`` on ``params``."""
     if not program:
         return []
     outline = tuple([(*op[:3], op.others) for op in program])
-    used, buffers, kinds = _needs(outline, tuple(names))
+    used, names, kinds = _needs(outline, buffers.names)
     has_tensors = not {type(c) for op in program for c in op.scalars} <= {float, int}
     jobs = []
-    for key, rows in sort(params, state, names, positions, "grad" in used).items():
+    for key, rows in sort(params, state, buffers, "grad" in used).items():
         kind = _Kind._make(key)
         weights, grads, states = map(list, zip(*rows, strict=True))
-        columns = {name: [entry[name] for entry in states] for name in buffers}
+        columns = {name: [entry[name] for entry in states] for name in names}
         columns["weights"] = weights
         if "grad" in used:
             columns["grad"] = grads
@@ -111,7 +110,7 @@ def bind(
             columns = {name: list(map(local, column)) for name, column in columns.items()}
         if "project" in kinds:
             columns["param"] = weights
-        columns[LIKE] = columns[names[0]]
+        columns[LIKE] = columns[buffers.names[0]]
         if has_tensors:
             steps = [_with_scalars_like(op, columns[LIKE][0]) for op in steps]
         jobs.append(Job(steps, columns, traceable, weights[0], []))
@@ -136,16 +135,16 @@ def _needs(
 
 
 @functools.lru_cache
-def _keys(names: tuple[str, ...], dtype: torch.dtype) -> tuple[set[str], torch.dtype]:
-    """The keys of a parameter's state, and the dtype of its buffers."""
-    return set(names_for(dtype, names)), WIDER.get(dtype, dtype)
+def _keys(buffers: Buffers, dtype: torch.dtype) -> tuple[set[str], set[str], torch.dtype]:
+    """The keys of a parameter's state, all that may be ours, and the dtype of its buffers."""
+    wanted = set(names_for(dtype, buffers.names))
+    return wanted, {*wanted, *buffers.occasional, REMAINDER}, WIDER.get(dtype, dtype)
 
 
 def sort(
     params: Sequence[Any],
     state: MutableMapping[Tensor, Any],
-    names: Sequence[str],
-    positions: Collection[str],
+    buffers: Buffers,
     with_grad: bool,
 ) -> dict[tuple[Any, ...], list[tuple[Any, Any, Any]]]:
     """Sort parameters by their `_Kind`, and refit buffers that were left behind.
@@ -154,15 +153,15 @@ def sort(
     the fused kernel would give wrong values without an error. So it would for a parameter with
     gaps in memory, such as a column of a larger tensor.
     """
-    rows, first, counts = defaultdict(list), names[0], COUNTER in names
+    rows, first, counts = defaultdict(list), buffers.names[0], COUNTER in buffers.names
     last_dtype = None
     for param in params:
         entry, dtype, device, gaps = state[param], param.dtype, param.device, False
         if dtype is not last_dtype:
             last_dtype, is_real = dtype, dtype in _REAL
-            wanted, wide = _keys(tuple(names), dtype)
+            wanted, ours, wide = _keys(buffers, dtype)
         if (
-            (entry.keys() != wanted and entry.keys() & (OWN | wanted) != wanted)
+            (entry.keys() != wanted and entry.keys() & ours != wanted)
             or (like := entry[first]).dtype is not wide
             or like.device != device
             or like.shape != param.shape
@@ -170,7 +169,7 @@ def sort(
             # ZeRO's loader and Lightning's move leave the counter on the CPU.
             or (counts and getattr(entry[COUNTER], "device", None) != device)
         ):
-            refit(param, names, entry, positions)
+            refit(param, buffers, entry)
             stride = entry[first].stride()
             gaps = stride != param.stride()
         ordinary = is_real and type(param) in _ORDINARY

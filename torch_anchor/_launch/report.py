@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch.optim import Optimizer
 
 from .._core.options import caller_level
-from .._methods.minimax_adam import MinimaxAdam, learned_by
+from .._methods.minimax_adam.classes import MinimaxAdam, learned_by
 
 
 def say(message: str) -> None:

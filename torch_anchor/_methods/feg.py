@@ -1,18 +1,21 @@
 """The fast extragradient method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._core.optimizer import Phase
+from .._core.optimizer import AnchoredOptimizer, Phase
 from .._core.options import Group, arguments
-from .._core.sequences import StepRule
+from .._core.progress import Progress
+from .._core.sequences import Coefficients, StepRule
 from .._engine.vectors import Vectors
 from ..constraints import Constraint
-from .untuned import StepFinding
+from .step_search import control, trial
+from .step_search.control import searches
 
 
-class FEG(StepFinding):
+class FEG(AnchoredOptimizer):
     """Fast extragradient (Lee and Kim), with a fixed or a moving anchor.
 
     For R-Lipschitz games that are monotone, or ρ-comonotone with ρ > −1/(2R). With β_k = 1/(k+1),
@@ -47,6 +50,8 @@ class FEG(StepFinding):
         True
     """
 
+    _control_type = control.StepSearch
+
     def __init__(
         self,
         params: ParamsT,
@@ -69,7 +74,9 @@ class FEG(StepFinding):
         return StepRule(best=best, proven=1.0, offset=1)
 
     def phases(self) -> Sequence[Phase]:
-        return self._trial_phases() if self._untuned else (self.look_ahead, self.correct)
+        if searches(self.param_groups[0]):
+            return trial.phases(self)
+        return (self.look_ahead, self.correct)
 
     def look_ahead(self, v: Vectors, group: Group) -> None:
         """From z^k to z^{k+1/2}."""
@@ -92,19 +99,45 @@ class FEG(StepFinding):
         self.project(v, group, c.step_size)
         v.anchor.lerp_(v.weights, c.averaging)
 
-    def _final_step(self, group: Group) -> float:
-        return group["nominal_lr"] * (1 + _twist(group))
+    def buffers(self, group: Group) -> tuple[str, ...]:
+        return super().buffers(group) + (trial.buffers(group) if searches(group) else ())
+
+    def coefficients(self, group: Group, *, ahead: bool = False) -> Coefficients:
+        if not searches(group):
+            return super().coefficients(group, ahead=ahead)
+        search = trial.search_of(group)
+        return Coefficients(search.step, search.beta, gamma=0.0, c=0.0, averaging=0.0)
+
+    def to_iterate(self, v: Vectors, group: Group) -> None:
+        if searches(group):
+            v.weights.copy_(v.iterate)
+        else:
+            super().to_iterate(v, group)
+
+    def extrapolation(self, closure: Callable[[], Any] | None = None) -> Any:
+        if searches(self.param_groups[0]):
+            raise RuntimeError(
+                "FEG finds its own step here, and some of its iterations have no look-ahead. Call "
+                "step() for every gradient in place of extrapolation(), or give FEG an lr."
+            )
+        return super().extrapolation(closure)
 
     def check(self, group: Group) -> None:
         super().check(group)
+        if searches(group):
+            control.check(group)
         if _twist(group) <= -1:
+            step = Progress(group).nominal_lr
             raise ValueError(
-                f"FEG got rho={group['rho']} with a step of {group['nominal_lr']:.4g}, and needs "
-                f"rho > {-group['nominal_lr'] / 2:.4g}, that is −1/(2R). Check rho and lipschitz: "
+                f"FEG got rho={group['rho']} with a step of {step:.4g}, and needs "
+                f"rho > {-step / 2:.4g}, that is −1/(2R). Check rho and lipschitz: "
                 "a game beyond that range is outside this method."
             )
+
+    def _final_step(self, group: Group) -> float:
+        return Progress(group).nominal_lr * (1 + _twist(group))
 
 
 def _twist(group: Group) -> float:
     """2ρ/τ. Held as a ratio, so that a scheduler scales the whole update and s stays positive."""
-    return 2 * group["rho"] / group["nominal_lr"]
+    return 2 * group["rho"] / Progress(group).nominal_lr

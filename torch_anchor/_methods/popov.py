@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._core.optimizer import AnchoredOptimizer, Phase
 from .._core.options import Group, arguments
+from .._core.progress import Progress
 from .._core.sequences import StepRule
 from .._engine.vectors import Vectors
 from ..constraints import Constraint
@@ -42,6 +43,8 @@ class AnchoredPopov(AnchoredOptimizer):
     True
     """
 
+    _occasional = AnchoredOptimizer._occasional | {"detour"}
+
     def __init__(
         self,
         params: ParamsT,
@@ -66,7 +69,7 @@ class AnchoredPopov(AnchoredOptimizer):
         return super().buffers(group) + (("detour",) if 0 < gradient_mix(group) < 1 else ())
 
     def phases(self) -> Sequence[Phase]:
-        first = all(group["age"] == 0 for group in self.param_groups)
+        first = all(Progress(group).age == 0 for group in self.param_groups)
         fresh = any(gradient_mix(group) > 0 for group in self.param_groups)
         rest = (self.correct, self.move_anchor) if fresh else (self.advance,)
         return (self.prime, *rest) if first else rest
@@ -108,7 +111,7 @@ class AnchoredPopov(AnchoredOptimizer):
         self.move_anchor(v, group)
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
-        if self.phases()[group["phase"]] != self.move_anchor:
+        if self.phases()[Progress(group).phase] != self.move_anchor:
             self._undo_look_ahead(v, group, self.coefficients(group).beta)
         elif 0 < gradient_mix(group) < 1:
             v.weights.add_(v.detour, -1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.options import Group
 from .._core.zero import Zero
 from .._engine import shards
-from .._methods.adaptation import GROWTH
+from .._methods.adam.votes import GROWTH
 from .._methods.minimax_adam import MinimaxAdam
 
 # Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first

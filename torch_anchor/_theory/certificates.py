@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import schedule
+from .._core.anchors import Offset
 from .._core.options import ANCHOR_SIGN
 from .._methods.eag import EAG
 from .._methods.feg import FEG
@@ -70,8 +71,8 @@ class Certificate:
     @property
     def anchor_norm_squared(self) -> float | None:
         """`norm_squared` at an averaging anchor, which is then the answer, and otherwise None."""
-        # On the Adam classes, which have a push, the average only shapes the look-ahead.
-        if self._group.get("anchor") != "average" or "push" in self._group:
+        group = self._group
+        if group.get("anchor") != "average" or isinstance(self._opt._anchor(group), Offset):
             return None
         return self._residual(self._point("at_anchor"))
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._core import restarts
-from ..._methods import step_search
-from ..._methods.step_search import Products, Search
+from ..._methods.step_search import verdict
+from ..._methods.step_search.verdict import Products, Search
 from ..games.space import Point, length
 from ..run import Run
 
@@ -48,7 +48,7 @@ class Rule:
         self.point, self.anchor, self.metric = point, point.z, metric
         self._age = 0
         self._first_residual = self._last_residual = self.norm(point.f)
-        self.search = step_search.begin(self.search, self._first_residual, self.distance(point.z))
+        self.search = verdict.begin(self.search, self._first_residual, self.distance(point.z))
 
     @property
     def steps(self) -> Tensor | float:
@@ -79,7 +79,7 @@ class Rule:
         else:
             trial = run.step(self._moved(u, half_gradient, search.step), self.steps)
         del u
-        values = step_search.products(
+        values = verdict.products(
             residual=trial.f,
             change=trial.f - f,
             move=trial.z - z,
@@ -88,7 +88,7 @@ class Rule:
             response=trial.g - half_gradient,
             metric=self.metric,
         )
-        self.search = search = step_search.judge(search, Products(*torch.stack(values).tolist()))
+        self.search = search = verdict.judge(search, Products(*torch.stack(values).tolist()))
         self.iteration, self._age, self.left = self.iteration + 1, self._age + 1, None
         if search.accepted:
             self.point = trial
@@ -103,8 +103,7 @@ class Rule:
     def _is_restart_due(self, residual: float) -> bool:
         age, first = self._age, self._first_residual
         if self.metric is None:
-            memory = {"age": age, "iteration": self.iteration, "first_residual": first}
-            return restarts.is_due(memory, residual)
+            return restarts.is_due(age, self.iteration, first, residual)
         # Sooner, since only a restart can change the balance of the players.
         turned = self._last_residual < residual <= _NECESSARY * first
         overdue = age >= _LONGEST_SHARE * self.iteration

@@ -19,23 +19,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import sequences
-from .._core.options import Group
-from .._core.zero import Zero
-from .._engine import shards
-from .._engine.jobs import Job
-from .._engine.operations import beside, is_number, step_size_of
-from .._engine.vectors import Vector, Vectors, observe
+from ..._core import sequences
+from ..._core.options import Group
+from ..._core.progress import Progress, View
+from ..._core.zero import Zero
+from ..._engine import shards
+from ..._engine.jobs import Job
+from ..._engine.operations import beside, is_number, step_size_of
+from ..._engine.vectors import Vector, Vectors, observe
+from .average import FORGETTING
 
-GROWTH = (0.1, 100.0)
+GROWTH = (0.1, 100.0)  # the default bounds
 _PUSH_GAIN, _GROWTH_GAIN = 0.125, 0.0625  # the change of a logarithm on a unanimous vote
-_FAST_RATE, _SLOW_RATE = 0.7, 0.012  # of the two anchors: in a step, and in a vote
+_FIRST_BOOST, _BOOSTED_VOTES = 5, 25  # of the growth's gain, since the first votes have far to go
+_SLOW_RATE = 0.012  # of the slow anchor, in a vote. It comes to span 330 steps.
 _LARGEST_OFFSET = 0.0135  # of the weights' size, which is a step of about 4.5%
 _USUAL_LR, _NETWORK = 2e-4, 1000  # see `_least_limit`
-_VOTING_SHARE = 1 / 4  # of the steps
-_MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
+_VOTING_SHARE = 1 / 4  # of the steps, since a vote takes several passes over the weights
 _FULL_RATE = 0.9  # from this share of its peak on, lr is taken as neither warming up nor decayed
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_ROUNDED_PEAK = 1.000001  # a scheduler may reach its peak by products, which round
+_GOLDEN = (math.sqrt(5) - 1) / 2  # see `_is_due`
+
+
+class Memory(View):
+    """What a group has learned: tensors while it trains, and numbers in a checkpoint."""
+
+    learned_push: Any
+    learned_growth: Any
+    growth_ceiling: Any
+    """The growth when lr was last at its peak."""
+    lr_peak: Any
+    votes: int
 
 
 def is_on(group: Group) -> bool:
@@ -43,21 +57,7 @@ def is_on(group: Group) -> bool:
     return bool(group.get("adapt")) and group["anchor"] == "average"
 
 
-def check(group: Group) -> None:
-    """Refuse options that contradict each other."""
-    if group.get("adapt") and group["anchor"] != "average":
-        raise ValueError(
-            f"{group['method']} got adapt=True with anchor={group['anchor']!r}, and learns only "
-            "with anchor='average'. Leave one of the two out."
-        )
-    if group.get("growth") and "adapt" not in group:
-        raise ValueError(
-            f"{group['method']} got growth={group['growth']}, which bounds what adapt=True "
-            "learns. Set adapt=True, or leave growth out."
-        )
-
-
-def memory(group: Group) -> Group:
+def at_first(group: Group) -> Group:
     """What a group knows before its first vote."""
     low, high = group.get("growth") or GROWTH
     growth, lr = float(min(max(1, low), high)), abs(step_size_of(group))
@@ -68,39 +68,32 @@ def memory(group: Group) -> Group:
 def prepare(group: Group, like: Tensor) -> None:
     """Put the learned values beside the parameter ``like``, where they stay."""
     if "votes" not in group:
-        group.update(memory(group))
+        group.update(at_first(group))
     for name in ("learned_push", "learned_growth"):
         group[name] = beside(like, group[name])
 
 
 def push_and_growth(group: Group) -> tuple[Tensor, Tensor]:
     """The learned values as tensors, also where they have just been loaded as numbers."""
-    known = group if "votes" in group else memory(group)
-    if type(known["learned_push"]) is not float:
-        return known["learned_push"], known["learned_growth"]
+    known = Memory(group if "votes" in group else at_first(group))
+    if type(known.learned_push) is not float:
+        return known.learned_push, known.learned_growth
     like = group["params"][0] if group["params"] else torch.empty(0)
-    return beside(like, known["learned_push"]), beside(like, known["learned_growth"])
-
-
-def settings(group: Group) -> Group:
-    """The options with which an adapting group takes its step."""
-    beta1, beta2 = group["betas"]
-    betas = beta1 * max(0, 1 - max(0, group["votes"] - 1) / _MOMENTUM_VOTES), beta2
-    return {**group, "betas": betas, "average_rate": _FAST_RATE}
+    return beside(like, known.learned_push), beside(like, known.learned_growth)
 
 
 def vote(v: Vectors, group: Group, gradient: Vector) -> None:
     """On some steps, count the votes and move the slow anchor."""
     if not _is_due(group):
         return
-    if group["votes"] == 0:
+    if (votes := Memory(group).votes) == 0:
         v.slow_anchor.copy_(v.weights)
         return
     lr = step_size_of(group)  # a negative one ascends
     direction = lr.sign() if isinstance(lr, Tensor) else (lr > 0) - (lr < 0)
     count = functools.partial(_count, gradient.sign * direction)
     observe(count, gradient, v.weights, v.slow_anchor, v.anchor)
-    v.slow_anchor.lerp_(v.weights, max(_SLOW_RATE, sequences.averaging(group["votes"], 4)))
+    v.slow_anchor.lerp_(v.weights, max(_SLOW_RATE, sequences.averaging(votes, FORGETTING)))
 
 
 def learn(
@@ -120,14 +113,16 @@ def learn(
             players[player].append((group, own, sum(map(torch.numel, whole["params"]))))
     for player, members in players.items():
         rows = [(job.param, counts) for _, own, _ in members for job in own for counts in job.sums]
-        tally = shards.total_on_device(rows, members[0][0]["learned_push"].new_zeros(6), zero)
+        tally = shards.total_on_device(rows, Memory(members[0][0]).learned_push.new_zeros(6), zero)
         ratios = torch.div(*tally.chunk(2))
         # All vote to go on, and nothing has moved: the player rests at a bound.
         rests = (ratios[0] == -1) & (tally[2] == beside(tally, sizes.get(player, math.nan)))
         sizes[player] = tally[2]
         entries = sum(count for _, _, count in members)
         for group, _, _ in members:
-            _follow(group, ratios.to(group["learned_push"]), _least_limit(group, entries), rests)
+            _follow(
+                group, ratios.to(Memory(group).learned_push), _least_limit(group, entries), rests
+            )
 
 
 def _count(sign: Any, gradient: Tensor, weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
@@ -151,7 +146,7 @@ def _least_limit(group: Group, entries: int) -> Any:
         return 1.0
     lr = abs(step_size_of(group))
     if isinstance(lr, Tensor):
-        return (_USUAL_LR / beside(group["learned_push"], lr)).clamp(max=1)
+        return (_USUAL_LR / beside(Memory(group).learned_push, lr)).clamp(max=1)
     return _USUAL_LR / max(lr, _USUAL_LR)
 
 
@@ -162,24 +157,22 @@ def _follow(group: Group, ratios: Tensor, least_limit: Any, rests: Tensor) -> No
     """
     # Where nothing has voted, 0/0 stands for no change and no limit.
     (against_growth, against_push), room = ratios[:2].nan_to_num().unbind(), ratios[2]
-    haste = 1 + 5 / (1 + group["votes"] / 25)  # the first votes have far to go
-    push = (1 + group["learned_push"]) * torch.exp(-_PUSH_GAIN * against_push) - 1
-    growth = group["learned_growth"] * torch.exp(-_GROWTH_GAIN * haste * against_growth)
+    known = Memory(group)
+    boost = 1 + _FIRST_BOOST / (1 + known.votes / _BOOSTED_VOTES)
+    push = (1 + known.learned_push) * torch.exp(-_PUSH_GAIN * against_push) - 1
+    growth = known.learned_growth * torch.exp(-_GROWTH_GAIN * boost * against_growth)
     growth = torch.fmin(growth, (_LARGEST_OFFSET * room).clamp(min=least_limit))
     growth = torch.where(rests.to(growth.device), growth.clamp(max=1), growth)
     at_peak, peak = _schedule(group)
     ceiling = growth
     if at_peak is not True:
         at_peak = beside(growth, at_peak).bool()
-        ceiling = torch.where(at_peak, growth, beside(growth, group["growth_ceiling"]))
+        ceiling = torch.where(at_peak, growth, beside(growth, known.growth_ceiling))
     low, high = group.get("growth") or GROWTH
-    group.update(
-        learned_push=push.clamp(0, group["push"]),
-        learned_growth=torch.minimum(growth, ceiling).clamp(low, high),
-        growth_ceiling=ceiling.clamp(low, high),
-        lr_peak=peak,
-        votes=group["votes"] + 1,
-    )
+    known.learned_push = push.clamp(0, group["push"])
+    known.learned_growth = torch.minimum(growth, ceiling).clamp(low, high)
+    known.growth_ceiling, known.lr_peak = ceiling.clamp(low, high), peak
+    known.votes += 1
 
 
 def _schedule(group: Group) -> tuple[Any, Any]:
@@ -197,10 +190,9 @@ def _schedule(group: Group) -> tuple[Any, Any]:
     else:
         peaks = [abs(float(value)) for value in known]
     peak = functools.reduce(largest, peaks)
-    # The margin is for a scheduler that reaches its peak by products, which round.
-    return (_FULL_RATE * peak <= lr) & (lr <= peak * 1.000001), largest(peak, lr)
+    return (_FULL_RATE * peak <= lr) & (lr <= peak * _ROUNDED_PEAK), largest(peak, lr)
 
 
 def _is_due(group: Group) -> bool:
     # An irrational stride falls evenly on the steps of any cycle, such as a lazy penalty's.
-    return group["iteration"] * _GOLDEN % 1 < _VOTING_SHARE
+    return Progress(group).iteration * _GOLDEN % 1 < _VOTING_SHARE

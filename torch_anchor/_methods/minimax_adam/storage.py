@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ... import constraints
+from ..._core import capture, direction, groups, options, zero
+from ..._core.options import Group
+from ..._core.storage import checkpoint
 from ..._engine.jobs import sparse_error
 from ..._engine.operations import step_size_of
-from .. import capture, checkpoint, direction, groups, options, zero
-from ..options import Group
 from .player import AVERAGE, CHECKSUM, SAMPLE, buffers
 
 FORMAT_VERSION = 3
@@ -118,7 +119,7 @@ class StoredAdam(torch.optim.Adam):
             loaded.append({**group, "params": old["params"]})
             for key, param, entry in zip(old["params"], live["params"], entries, strict=True):
                 if entry:
-                    needed = buffers(group) if is_current else direction.moments(group)
+                    needed = buffers(group).names if is_current else direction.moments(group)
                     checkpoint.require(needed, entry, f"the state of parameter {key!r}")
                     state[param] = _copied(param, group, entry, is_current)
         return loaded, state
@@ -159,7 +160,7 @@ def _copied(param: Tensor, group: Group, entry: dict[str, Any], is_current: bool
     exact = (SAMPLE, CHECKSUM)  # whose precision is not the parameter's
     dropped = exact if is_current else (*exact, AVERAGE)
     rest = {name: value for name, value in entry.items() if name not in dropped}
-    copied = checkpoint.copied(param, buffers(group), rest, [AVERAGE])
+    copied = checkpoint.copied(param, buffers(group), rest)
     with torch.inference_mode(False):
         return copied | {
             name: entry[name].clone() for name in exact if is_current and name in entry

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..._core import sequences
+from ..._core.options import Group
+from ..._core.writes import Writes
 from ..._engine import shards
 from ..._engine.operations import Scalar
 from ..._engine.vectors import Vectors
-from .. import sequences
-from ..options import Group
-from ..writes import Writes
 from .player import CHECKSUM, PERIOD, Player, players
 from .storage import StoredAdam
 

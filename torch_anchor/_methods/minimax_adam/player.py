@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from ..._core import direction
+from ..._core.options import Group
+from ..._core.zero import Zero
 from ..._engine import jobs, sampling, shards
-from ..._engine.buffers import COUNTER, REMAINDER, WIDER
+from ..._engine.buffers import COUNTER, REMAINDER, WIDER, Buffers
 from ..._engine.operations import Scalar, beside
 from ..._engine.vectors import Vectors
-from .. import direction
-from ..options import Group
-from ..zero import Zero
 
 AVERAGE, SAMPLE, CHECKSUM = "average", "sample", "checksum"
 """Entries of a parameter's state."""
@@ -25,6 +25,8 @@ PERIOD = 7
 
 # A projection moves the weights by no more than the step before it did. The rest is for sampling.
 _LARGEST_EDIT = 1.5
+# With those of the anchored Adam classes, whose checkpoints load.
+_OCCASIONAL = frozenset({"max_exp_avg_sq", "anchor", "slow_anchor", "lead"})
 
 
 class Sample(NamedTuple):
@@ -36,10 +38,11 @@ class Sample(NamedTuple):
     trend: Tensor  # the rule's own mean of its gradients
 
 
-def buffers(group: Group) -> tuple[str, ...]:
+def buffers(group: Group) -> Buffers:
     """The tensors that are kept for each parameter, but for its sample."""
     step, *moments = direction.moments(group)
-    return (*moments, step, AVERAGE) if group["average"] else (*moments, step)
+    names = (*moments, step, AVERAGE) if group["average"] else (*moments, step)
+    return Buffers(names, (AVERAGE,), _OCCASIONAL)
 
 
 def players(optimizer: Any, zero: Zero | None) -> list["Player"]:
@@ -85,7 +88,7 @@ class Player:
             for param in params:  # a script may resize Adam's moments, and not know of the average
                 if self._state[param].get(AVERAGE, param).shape != param.shape:
                     del self._state[param][AVERAGE]
-            by_kind = jobs.sort(params, self._state, buffers(group), [AVERAGE], with_grad=False)
+            by_kind = jobs.sort(params, self._state, buffers(group), with_grad=False)
             for key, rows in by_kind.items():
                 kinds[key[:3]] += rows
                 for _, _, entry in () if group["average"] else rows:
@@ -101,7 +104,7 @@ class Player:
     def run(self, group: Group, params: list[Tensor], update: Callable[[Vectors], Any]) -> None:
         """Apply ``update`` to some of a group's parameters."""
         update(v := Vectors(group["maximize"]))
-        for job in jobs.bind(v.program, params, self._state, buffers(group), [AVERAGE]):
+        for job in jobs.bind(v.program, params, self._state, buffers(group)):
             job.run()
 
     def weights(self) -> Tensor:

@@ -6,19 +6,20 @@ because a distributed checkpoint loads only into a template with no key more tha
 """
 
 import copy
-import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import constraints
-from .._engine.buffers import COUNTER, fit, names_for
-from . import options
-from .method import FORMAT_VERSION, Method, fresh_counters
-from .options import Group, caller_level, plain
+from ... import constraints
+from ..._engine.buffers import COUNTER, Buffers, fit, names_for
+from .. import options, progress
+from ..anchors import Offset
+from ..method import Method
+from ..options import Group, caller_level, plain
+from ..progress import FORMAT_VERSION, Progress
 
 _ADAM_MODES = ("params", "capturable", "differentiable")
 _SAME_METHOD = {"AnchoredAdam", "AnchoredAdamW"}
@@ -69,9 +70,8 @@ def pack(method: Method, state_dict: dict[str, Any]) -> dict[str, Any]:
     """An anchored optimizer's checkpoint, from torch's state dict."""
     for group, live in zip(state_dict["param_groups"], method.param_groups, strict=False):
         make_plain(group)
-        # As text, because full state dicts cannot carry a tuple whose length changes.
         steps = _adam_steps(method, live, (method.state.get(p, {}) for p in live["params"]))
-        group["idle"] = f"{' '.join(map(str, live['idle']))}@{steps}"
+        group["idle"] = progress.write_idle(Progress(live).idle, steps)
     return state_dict
 
 
@@ -97,23 +97,23 @@ def unpack(method: Method, saved: Any) -> Unpacked:
         # Distributed checkpoints leave out frozen parameters, and Adam's unused ones.
         entries = [saved["state"].get(key) or {} for key in old["params"]]
         from_adam = "method" not in old and "amsgrad" in old and "amsgrad" in live
-        group = _from_adam(old, live) if from_adam else _from_ours(old, live, method, entries)
+        group = (
+            _from_adam(old, live, method) if from_adam else _from_ours(old, live, method, entries)
+        )
         method.check(group)
-        groups.append({**method._memory(group), **group, "params": old["params"]})
-        names = method.buffers(group)
+        groups.append({**method._control.memory(group), **group, "params": old["params"]})
+        buffers = method._buffers(group)
         needed = method.buffers({**group, **{k: old.get(k) for k in method._optional}})
         for key, param, entry in zip(old["params"], live["params"], entries, strict=True):
-            if entry and not from_adam and group["started"]:
+            if entry and not from_adam and Progress(group).started:
                 require(needed, entry, f"the state of parameter {key!r}")
-            state[param] = copied(param, names, entry, method._positions(group))
+            state[param] = copied(param, buffers, entry)
     return groups, state
 
 
-def copied(
-    param: Tensor, names: Sequence[str], entry: dict[str, Any], positions: Collection[str]
-) -> dict[str, Any]:
+def copied(param: Tensor, buffers: Buffers, entry: dict[str, Any]) -> dict[str, Any]:
     """A copy of a parameter's saved state that fits the parameter."""
-    own, fitted = names_for(param.dtype, names), fit(param, names, entry, positions, copy=True)
+    own, fitted = names_for(param.dtype, buffers.names), fit(param, buffers, entry, copy=True)
     return {name: v if name in own else _foreign(v, param) for name, v in fitted.items()}
 
 
@@ -132,10 +132,10 @@ def adams_options(old: Group, live: Group) -> Group:
     return {**theirs, "betas": plain("betas", old["betas"])}
 
 
-def _from_adam(old: Group, live: Group) -> Group:
+def _from_adam(old: Group, live: Group, method: Method) -> Group:
     """Adam's options and moments carry over; the anchor starts at the weights."""
-    ours = {name: value for name, value in live.items() if name not in options.LEARNED}
-    fresh = {**fresh_counters(), "phase": 0, "idle": (), "format_version": FORMAT_VERSION}
+    ours = {name: value for name, value in live.items() if name not in method._control.learned_keys}
+    fresh = {**progress.at_restart(), "phase": 0, "idle": (), "format_version": FORMAT_VERSION}
     return {**ours, **adams_options(old, live), **fresh}
 
 
@@ -152,14 +152,14 @@ def _from_ours(old: Group, live: Group, method: Method, entries: list[Any]) -> G
     added = [n for n in method._option_names(live) if n in method._optional or n not in options.ALL]
     group = {"idle": (), **{name: live[name] for name in added}, **old, "method": live["method"]}
     required = [name for name in method.defaults if name in live]
-    require([*required, *method._counters()], group, "a parameter group")
+    require([*required, *method._control.counters()], group, "a parameter group")
     for name in {"betas", "growth"} & group.keys():  # some stores hand tuples back as lists
         group[name] = plain(name, group[name])
     if "constraint" in old and not callable(old["constraint"]):
         group["constraint"] = constraints.restore(old["constraint"], live.get("constraint"))
-    places, steps = read_idle(group["idle"])
+    places, steps = progress.read_idle(group["idle"])
     if _adam_steps(method, group, entries) > steps:
-        group.update(fresh_counters(), phase=0)  # torch's Adam has moved on from this anchor
+        group.update(progress.at_restart(), phase=0)  # torch's Adam has moved on from this anchor
     return {**group, "idle": places}
 
 
@@ -172,17 +172,9 @@ def check_version(saved: Group, newest: int) -> None:
         )
 
 
-def read_idle(saved: Any) -> tuple[tuple[int, ...], float]:
-    """The places, and `_adam_steps` at the time of saving. Format 1 and ZeRO have a bare tuple."""
-    if not isinstance(saved, str):
-        return tuple(saved), math.inf
-    places, steps = saved.split("@")
-    return tuple(map(int, places.split())), int(steps)
-
-
 def _adam_steps(method: Method, group: Group, entries: Iterable[Any]) -> int:
     """The largest of Adam's counters, where an anchor would be left behind as it rises."""
-    if group["anchor"] == "none" or method._keeps_offset(group):
+    if group["anchor"] == "none" or isinstance(method._anchor(group), Offset):
         return 0
     return most_steps(entries)
 

@@ -1,27 +1,26 @@
-"""Adam's direction in the two anchored forms."""
+"""The three classes. Each hands a group to the update that its options ask for."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._core import direction, schedule
-from .._core.method import AT_ITERATE, Phase
-from .._core.optimizer import AnchoredOptimizer
-from .._core.options import ANCHOR_SIGN, Group, arguments, check_box
-from .._engine.jobs import Job
-from .._engine.operations import Scalar, is_number
-from .._engine.vectors import Vector, Vectors
-from ..constraints import Box, NonNegative
-from . import adaptation
+from ..._core import direction
+from ..._core.anchors import POSITION, Anchor
+from ..._core.method import Phase
+from ..._core.optimizer import AnchoredOptimizer
+from ..._core.options import Group, arguments, check_box
+from ..._engine.vectors import Vectors
+from ...constraints import Box, NonNegative
+from . import adaptive, average, extra, optimistic, votes
 
 
 class _AdamDirection(AnchoredOptimizer):
-    """The moments, weight decay and average anchor that the Adam classes share."""
+    """The moments and the constraints that the Adam classes share."""
 
     _optional: tuple[str, ...] = ("constraint",)
+    _occasional = AnchoredOptimizer._occasional | {"slow_anchor", "max_exp_avg_sq"}
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         names = [name for name in super().buffers(group) if name != "normal"]
@@ -30,44 +29,6 @@ class _AdamDirection(AnchoredOptimizer):
     def check(self, group: Group) -> None:
         super().check(group)
         check_box(group)
-
-    def _keeps_offset(self, group: Group) -> bool:
-        return group["anchor"] == "average"
-
-    def _move_anchor(self, v: Vectors, group: Group) -> None:
-        """z̄ ± γ·d, while the lead is −lr·d. As γ is a multiple of lr, their ratio is that at 1."""
-        if group["anchor"] in ANCHOR_SIGN:
-            v.anchor.add_(v.lead, -self.coefficients({**group, "lr": 1.0}).gamma)
-
-    def _travel(
-        self, v: Vectors, group: Group, gradient: Vector, push: Scalar, unit: Scalar, size: float
-    ) -> None:
-        """With u = z − z̄ and Adam's step δ: u⁺ = (1 − r)(u + δ), and ẑ += δ + push·(u⁺ − u).
-
-        No position is kept, so an edit to the weights carries the iterate and the anchor along.
-        The buffer holds u/``unit``, and takes δ/``unit`` as ``size`` times Adam's plain step.
-        """
-        keep = 1 - schedule.averaging(group)
-        held = keep or 1.0
-        to_weights = unit + push * unit
-        shrinkage = size * direction.shrinkage(group)
-        v.weights.add_(v.anchor, -to_weights)  # they now stand at z̄
-        if is_number(shrinkage, 0):
-            v.anchor.adam_(gradient, held, group, held * size)
-        else:  # decay is of the weights as they were: z̄, and the offset
-            v.anchor.adam_(gradient, held * (1 - shrinkage * to_weights), group, held * size)
-            v.anchor.add_(v.weights, -held * shrinkage)
-        to_new_anchor = unit * ((1 - keep) / held)
-        constraint = group.get("constraint")
-        if not constraint:
-            v.weights.add_(v.anchor, to_new_anchor + to_weights if keep else to_new_anchor)
-        else:  # with both ends of the offset in the box, so is the iterate between them
-            v.scratch.copy_(v.weights.add_(v.anchor, to_new_anchor).project_(constraint, 0.0))
-            if keep:
-                v.weights.add_(v.anchor, to_weights).project_(constraint, 0.0)
-                v.anchor.difference_(v.weights, v.scratch).mul_(1 / to_weights)
-        if not keep:
-            v.anchor.zero_()
 
 
 class AnchoredAdam(_AdamDirection):
@@ -102,6 +63,7 @@ class AnchoredAdam(_AdamDirection):
         constraint: `Box` or `NonNegative`.
         c0, condition_number, restart: As in `EAG`.
 
+    >>> import torch
     >>> z = torch.zeros(1)
     >>> opt = AnchoredAdam([z], lr=1e-3, betas=(0.5, 0.999), adapt=True)
     >>> for _ in range(500):  # Adam would be below 0.5
@@ -112,6 +74,7 @@ class AnchoredAdam(_AdamDirection):
     """
 
     _optional = ("constraint", "adapt", "growth")
+    _control_type = adaptive.Adaptation
 
     def __init__(
         self,
@@ -142,10 +105,10 @@ class AnchoredAdam(_AdamDirection):
 
     def learned(self, group: Group) -> tuple[float, float]:
         """The group's push, and the factor on its ``lr``. This reads from the device."""
-        if not adaptation.is_on(group):
+        if not votes.is_on(group):
             return float(group["push"]), 1.0
-        memory = self._memory(group) | group
-        return float(memory["learned_push"]), float(memory["learned_growth"])
+        memory = votes.Memory(votes.at_first(group) | group)
+        return float(memory.learned_push), float(memory.learned_growth)
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         if group["anchor"] != "average":
@@ -162,83 +125,35 @@ class AnchoredAdam(_AdamDirection):
     def advance(self, v: Vectors, group: Group) -> None:
         """From one look-ahead point to the next."""
         if group["anchor"] != "average":
-            self._optimistic(v, group)
-            return
-        gradient, size = direction.gradient(v, group), 1 + group["push"]
-        if adaptation.is_on(group):
-            adaptation.vote(v, group, gradient)
-            group, size = adaptation.settings(group), 1.0
-        self._travel(v, group, gradient, *self._push_and_unit(group), size)
-
-    def _optimistic(self, v: Vectors, group: Group) -> None:
-        gradient = direction.gradient(v, group)
-        v.weights.add_(v.lead, -1).mul_(1 - direction.shrinkage(group))
-        v.lead.adam_(gradient, 0.0, group)
-        if group["age"] > 0:  # the first gradient is taken at z^0 itself, as in Popov's method
-            v.weights.add_(v.lead)
-        v.weights.project_(group.get("constraint"), 0.0)
-        self._move_anchor(v, group)
-        v.weights.lerp_(v.anchor, self.coefficients(group).beta).add_(v.lead)
-        self.project(v, group, 0.0, ahead=True)
+            optimistic.advance(self, v, group)
+        elif group.get("adapt"):
+            adaptive.advance(v, group)
+        else:
+            average.advance(v, group)
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
-        if group["anchor"] == "average":
-            push, unit = self._push_and_unit(group)
-            v.weights.add_(v.anchor, -push * unit).project_(group.get("constraint"), 0.0)
+        if isinstance(anchor := self._anchor(group), average.FixedPush):
+            anchor.to_iterate(v, group)
         else:
-            beta = schedule.pull(group, self.step_rule(group), group["age"] - 1)
-            self._undo_look_ahead(v, group, beta)
+            optimistic.to_iterate(self, v, group)
 
     def check(self, group: Group) -> None:
         super().check(group)
-        adaptation.check(group)
+        adaptive.check(group)
 
-    def _push_and_unit(self, group: Group) -> tuple[Scalar, Scalar]:
-        """A fixed push keeps ẑ − z̄ in the buffer. A learned one keeps u for a growth of 1.
-
-        Either way Adam's kernel gets plain numbers, and no learned value is read by the host.
-        """
-        if adaptation.is_on(group):
-            return adaptation.push_and_growth(group)
-        return group["push"], 1 / (1 + group["push"])
-
-    def _offset(self, group: Group) -> dict[str, Scalar]:
-        push, unit = self._push_and_unit(group)
-        return {"anchor": unit if group["started"] == AT_ITERATE else (1 + push) * unit}
-
-    def _positions(self, group: Group) -> tuple[str, ...]:
-        return (*super()._positions(group), "slow_anchor")
-
-    def _begin(self, v: Vectors, group: Group) -> None:
-        super()._begin(v, group)
-        if adaptation.is_on(group) and not group["votes"]:  # also for weights without a gradient
-            v.slow_anchor.copy_(v.weights)
+    def _anchor(self, group: Group) -> Anchor:
+        if group["anchor"] != "average":
+            return POSITION
+        return adaptive.LEARNED_PUSH if group.get("adapt") else average.FIXED_PUSH
 
     def _pauses(self, group: Group) -> bool:
         return True
-
-    def _memory(self, group: Group) -> Group:
-        return adaptation.memory(group) if group.get("adapt") else {}
-
-    def _decide(self) -> None:
-        super()._decide()
-        # Under ZeRO a group may be empty here, and all ranks must pick the same precision.
-        wholes = (self._zero or self).param_groups
-        for group, whole in zip(self.param_groups, wholes, strict=True):
-            if adaptation.is_on(group):
-                adaptation.prepare(group, (whole["params"] or [torch.empty(0)])[0])
-
-    def _learn(self, jobs: Sequence[Sequence[Job]]) -> None:
-        adaptation.learn(self.param_groups, jobs, self._zero, self._sizes)
-
-    def _create_attributes(self) -> None:
-        super()._create_attributes()
-        self._sizes: dict[Any, Tensor] = {}
 
 
 class AnchoredAdamW(AnchoredAdam):
     """`AnchoredAdam` with the arguments, defaults and decoupled decay of ``torch.optim.AdamW``.
 
+    >>> import torch
     >>> z = torch.ones(1)
     >>> z.grad = torch.zeros(1)
     >>> AnchoredAdamW([z], lr=0.1, adapt=True).step()
@@ -294,6 +209,7 @@ class AnchoredExtraAdam(_AdamDirection):
     It takes the arguments of `AnchoredAdam`, but does not adapt. The other anchors put d for G in
     `EAG`, at a constant step: ``anchor="none"`` is ExtraAdam.
 
+    >>> import torch
     >>> z = torch.zeros(1)
     >>> opt = AnchoredExtraAdam([z], lr=0.1, betas=(0, 0))
     >>> for gradient in (1.0, -1.0):
@@ -334,25 +250,11 @@ class AnchoredExtraAdam(_AdamDirection):
 
     def look_ahead(self, v: Vectors, group: Group) -> None:
         """From z^k to z^{k+1/2}."""
-        if group["anchor"] == "average":
-            v.lead.copy_(v.anchor).adam_(direction.gradient(v, group), group["push"], group)
-        else:
-            v.lead.adam_(direction.gradient(v, group), 0.0, group)
-            self._move_anchor(v, group)
-            v.weights.lerp_(v.anchor, self.coefficients(group).beta)
-        v.weights.add_(v.lead)
-        self.project(v, group, 0.0, ahead=True)
+        extra.look_ahead(self, v, group)
 
     def correct(self, v: Vectors, group: Group) -> None:
         """From z^{k+1/2} to z^{k+1}."""
-        gradient = direction.gradient(v, group)
-        v.weights.add_(v.lead, -1)
-        if group["anchor"] == "average":
-            self._travel(v, group, gradient, push=0.0, unit=1.0, size=1.0)
-        else:
-            v.weights.adam_(gradient, 1 - direction.shrinkage(group), group)
-            self.project(v, group, 0.0)
+        extra.correct(self, v, group)
 
-    def _offset(self, group: Group) -> dict[str, Scalar]:
-        looks_ahead = group["phase"] == 1 and group["started"] is True
-        return {"anchor": 1.0, "lead": 1.0} if looks_ahead else {"anchor": 1.0}
+    def _anchor(self, group: Group) -> Anchor:
+        return extra.AVERAGE if group["anchor"] == "average" else POSITION

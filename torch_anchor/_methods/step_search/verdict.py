@@ -1,4 +1,4 @@
-"""How FEG finds its own step: what it measures in a trial, and the verdict on it.
+"""What is measured in a trial, and the verdict on it. The solver shares this.
 
 F is the residual: G, plus the normal of the constraints. A trial goes from the iterate z
 through a half point to z⁺, with the step τ, the extra stride η (the 2ρ of FEG), and the pull
@@ -13,10 +13,14 @@ import torch
 from torch import Tensor
 
 _PROBE = 0.01  # the very first move, as a share of the size of the weights
-_SAFETY = 0.9
-_GROWTH, _FIRST_GROWTH = 2.0, 100.0
-_LEAST_CUT, _MOST_CUT = 0.7, 0.1
-_FLAT = 1e-3
+_SAFETY = 0.9  # of the measured 1/R, which the next trial may find a little smaller
+_GROWTH, _FIRST_GROWTH = 2.0, 100.0  # the most that a step may gain. The first is only a probe.
+_LEAST_CUT, _MOST_CUT = (
+    0.7,
+    0.1,
+)  # of a rejected step: enough to matter, and not undone by one spike
+_FLAT = 1e-3  # a change of F below this share measures no ρ
+_OVER_RELAXATION = 1.5  # of a positive ρ, short of the 2ρ at which a quadratic would oscillate
 _SMALLEST, _LARGEST = 1e-30, 1e30  # a step and its inverse must fit in single precision
 
 
@@ -112,7 +116,7 @@ def judge(old: Search, p: Products) -> Search:
         extra = min(_GROWTH * old.stride, _LARGEST)
     else:
         rho = p.alignment / p.change
-        extra = min(1.5 * rho, _LARGEST) if rho > 0 else max(2 * rho, -_SAFETY * step)
+        extra = min(_OVER_RELAXATION * rho, _LARGEST) if rho > 0 else max(2 * rho, -_SAFETY * step)
     clock = max(old.clock, earned)
     return Search(step, extra, clock, _GROWTH, True, residual, p.progress / residual)
 

@@ -1,0 +1,1 @@
+"""Checkpoints, and the way from each format to the next."""
