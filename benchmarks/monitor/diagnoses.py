@@ -22,7 +22,12 @@ from torch.nn.functional import cross_entropy, interpolate
 from examples.trainer import model as gan_model
 from examples.trainer.samples import pixel_frechet_distance
 from torch_anchor import AnchoredAdam, Monitor
-from torch_anchor._monitor.diagnosis import LONG_STRIDE, PERSISTENT, STRAIGHT, VANISHED
+from torch_anchor._monitor.thresholds import (
+    GradientLeft,
+    Persistence,
+    Straightness,
+    Stride,
+)
 
 from ..gan.data import digits, fashion_mnist
 
@@ -54,14 +59,18 @@ KINDS = {
 }
 CONTROL = "classifier, Adam, lr 1e-3"
 PANELS = {
-    "stride/generator": ("1. Too large, if above: stride", LONG_STRIDE, "log"),
+    "stride/generator": ("1. Too large, if above: stride", Stride.LONG, "log"),
     "gradient_left/discriminator": (
         "2. Discriminator won, if below: gradient_left",
-        VANISHED,
+        GradientLeft.VANISHED,
         "log",
     ),
-    "straightness/generator": ("3. Too small, if above: straightness", STRAIGHT, "linear"),
-    "persistence/generator": ("4. Circling, if above: persistence", PERSISTENT, "linear"),
+    "straightness/generator": (
+        "3. Too small, if above: straightness",
+        Straightness.STRAIGHT,
+        "linear",
+    ),
+    "persistence/generator": ("4. Circling, if above: persistence", Persistence.HIGH, "linear"),
 }
 
 

@@ -26,7 +26,6 @@ class Loads(Writes):
             self.witness = [param for param in [next(trains, None)] if param is not None]
         self._usual = self.before_step(self.witness) if self.witness else 0
 
-    @torch.no_grad()
     def end_step(self, is_edited: bool = False) -> None:
         """Remember a few of the entries that a step has left, or a step and the loop's edits."""
         if self.witness:

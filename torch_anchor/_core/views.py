@@ -84,7 +84,8 @@ class Views(Method):
             self._return_to_look_ahead(group)
         self._before_and_shown.clear()
         self._publish()
-        self._loads.end_step(is_edited=True)  # what was loaded in between looks ahead now
+        with torch.no_grad():
+            self._loads.end_step(is_edited=True)  # what was loaded in between looks ahead now
         return self
 
     @torch.no_grad()

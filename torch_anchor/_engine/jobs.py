@@ -21,6 +21,9 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 24
 # For the fused kernel and one more pass in place, the Python of each block outweighs the cache.
 _CPU_LIGHT_BLOCK = 1 << 20
 
+# On a CPU a number would be wrapped anew for each tensor.
+_ONE = torch.ones((), dtype=torch.float32, device="cpu")
+
 _ORDINARY = (torch.nn.Parameter, Tensor)
 _REAL = (torch.float32, torch.float64)
 
@@ -60,8 +63,8 @@ class Job(NamedTuple):
 
     def _count(self) -> None:
         if counters := self.columns.get(COUNTER):
-            if counters[0].is_cpu:  # there a number would be wrapped anew for each tensor
-                torch._foreach_add_(counters, [counters[0].new_ones(())] * len(counters))
+            if counters[0].is_cpu and type(counters[0]) is Tensor:
+                torch._foreach_add_(counters, [_ONE] * len(counters))
             else:
                 torch._foreach_add_(counters, 1)
 

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .operations import AdamMode, Operation, Scalar, is_number, step_size_of
 
+_SMALLEST_LR = 1e-30  # whose inverse single precision still holds
+
 
 class Vector:
     """One tensor per parameter, taken together. Every method works in place and returns self.
@@ -70,7 +72,7 @@ class Vector:
         """self = keep · self − scale · lr · Adam's direction, after ``gradient`` joined it"""
         lr = scale * step_size_of(group)
         # The fused kernel applies `keep` as a multiple of lr, and takes that multiple as a number.
-        if isinstance(lr, Tensor) or isinstance(keep, Tensor) or abs(lr) < 1e-30:
+        if isinstance(lr, Tensor) or isinstance(keep, Tensor) or abs(lr) < _SMALLEST_LR:
             self.mul_(keep)
             keep = 1.0
         beta1, beta2 = map(float, group["betas"])

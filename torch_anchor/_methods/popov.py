@@ -12,6 +12,10 @@ from .._core.sequences import StepRule
 from .._engine.vectors import Vectors
 from ..constraints import Constraint
 
+_BEST = 1 / (2 * math.sqrt(3))
+_RULE = StepRule(best=_BEST, proven=_BEST, decay=2.0)
+_WITHOUT_ANCHOR = _RULE._replace(proven=1 / 2)
+
 
 class AnchoredPopov(AnchoredOptimizer):
     """Anchored Popov (Tran-Dinh and Luo), with the moving anchor of Alcala, Chow and Sunkula.
@@ -62,8 +66,7 @@ class AnchoredPopov(AnchoredOptimizer):
         super().__init__(**arguments(locals()))
 
     def step_rule(self, group: Group) -> StepRule:
-        best = 1 / (2 * math.sqrt(3))
-        return StepRule(best=best, proven=1 / 2 if group["anchor"] == "none" else best, decay=2.0)
+        return _WITHOUT_ANCHOR if group["anchor"] == "none" else _RULE
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         return super().buffers(group) + (("detour",) if 0 < gradient_mix(group) < 1 else ())

@@ -8,18 +8,18 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .diagnosis import LONG_STRIDE, OVERSHOOTING, PERSISTENT, STRAIGHT, VANISHED
+from .thresholds import GradientLeft, Overshoot, Persistence, Straightness, Stride
 
 # TensorBoard sorts sections by character code, so the capital puts this one first.
 SIGNS = "Diagnosis"
 _CHARTS = {
     "Losses": "(?i).*loss",
-    f"Circling: persistence > {PERSISTENT}": f"{SIGNS}/persistence",
-    f"Won: gradient left < {VANISHED}": f"{SIGNS}/gradient_left",
-    f"Too small: straightness > {STRAIGHT}": f"{SIGNS}/straightness",
-    f"Too large: stride > {LONG_STRIDE}": f"{SIGNS}/stride",
+    f"Circling: persistence > {Persistence.HIGH}": f"{SIGNS}/persistence",
+    f"Won: gradient left < {GradientLeft.VANISHED}": f"{SIGNS}/gradient_left",
+    f"Too small: straightness > {Straightness.STRAIGHT}": f"{SIGNS}/straightness",
+    f"Too large: stride > {Stride.LONG}": f"{SIGNS}/stride",
 }
-_FIXED_STEP = {f"Too large: overshoot > {OVERSHOOTING}": f"{SIGNS}/overshoot"}
+_FIXED_STEP = {f"Too large: overshoot > {Overshoot.OSCILLATING}": f"{SIGNS}/overshoot"}
 _LEARNED_STEP = {"Learned growth": "adapt/growth", "Learned push": "adapt/push"}
 _SAMPLES = {"Mode collapse: coverage far below precision": f"{SIGNS}/(precision|coverage)"}
 _LAYOUT_TAG = b"custom_scalars__config__"

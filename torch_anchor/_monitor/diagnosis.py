@@ -1,8 +1,4 @@
-"""From the players' signs to a verdict, and to what to change.
-
-The thresholds have no theory. They come from short runs on small networks, and
-benchmarks/monitor/diagnoses.py tries them on others.
-"""
+"""From the players' signs to a verdict, and to what to change."""
 
 import math
 from itertools import product
@@ -13,18 +9,21 @@ from .sample_verdicts import collapse, samples_in_words
 from .samples import Quality
 from .signs import CYCLE, LAG, History, Signs
 from .snapshots import Learned
+from .thresholds import (
+    DWARFED,
+    FEWEST_CYCLES,
+    MOSTLY_DEAD,
+    SHRINKING,
+    SPIKY,
+    SWOLLEN,
+    GradientLeft,
+    Overshoot,
+    Persistence,
+    Straightness,
+    Stride,
+    Travel,
+)
 
-FEWEST_CYCLES = 4
-# Thresholds, by the sign or the part of a history that they apply to.
-PERSISTENT, ALL_PERSISTENT, LED = 0.6, 0.35, 0.2  # persistence
-OVERSHOOTING = 0.5  # overshoot
-ALL_SMOOTH, SMOOTH, NOISELESS = 0.6, 0.8, 0.999  # minus overshoot
-DEAD_STRAIGHT, STRAIGHT, STRAIGHT_IF_STUCK = 0.95, 0.8, 0.5  # straightness
-LONG_STRIDE, ROUGH_STRIDE, WILD_STRIDE = 0.1, 0.3, 1.0  # stride
-FADING, ALIVE, VANISHED, GONE = 0.3, 0.1, 0.02, 1e-4  # gradient_left
-SPIKY = 0.33  # spikes
-FAST, STUCK = 0.03, 0.005  # travel
-SWOLLEN, MOSTLY, SHRINKING, DWARFED = 5, 0.9, 0.7, 1e-3  # swelling, dead, shrinkage, norm
 _NO_CHANGE = "Change nothing, and judge the run by its results."
 
 
@@ -89,13 +88,19 @@ def _too_short(players: list[Player]) -> Finding | None:
 def _too_large(players: list[Player]) -> Finding | None:
     # Long steps are no fault while the gradients follow them smoothly, or are down to rounding.
     smoothest = min(player.signs.overshoot for player in players)
-    for name, signs, history, learned, *_ in (p for p in players if p.signs.gradient_left > GONE):
+    for name, signs, history, learned, *_ in (
+        p for p in players if p.signs.gradient_left > GradientLeft.GONE
+    ):
         if learned and learned.can_shorten:  # It seeks the longest step that works, whatever lr is.
             continue
-        swings = signs.overshoot > OVERSHOOTING and history.shrinkage > SHRINKING
-        if swings and smoothest > -OVERSHOOTING:
+        swings = signs.overshoot > Overshoot.OSCILLATING and history.shrinkage > SHRINKING
+        if swings and smoothest > Overshoot.FOLLOWING:
             evidence = f"each gradient of {name} undoes the last (overshoot {signs.overshoot:.2f})"
-        elif signs.stride > LONG_STRIDE and smoothest > -SMOOTH and not _all_persist(players):
+        elif (
+            signs.stride > Stride.LONG
+            and smoothest > Overshoot.SMOOTH
+            and not _all_persist(players)
+        ):
             evidence = f"a step moves {name} by {signs.stride:.0%} of its weights' first size"
         else:
             continue
@@ -108,12 +113,15 @@ def _harmed(players: list[Player]) -> Finding | None:
     stride = max(player.history.wildest_stride for player in players)
     # One player's gradient does the same when it has fitted its data, and that is no fault.
     is_ill = len(players) > 1 and any(
-        p.signs.spikes > SPIKY or p.signs.gradient_left < VANISHED for p in players
+        p.signs.spikes > SPIKY or p.signs.gradient_left < GradientLeft.VANISHED for p in players
     )
-    for name, _, history, *_ in _sides(players)[0] if stride > LONG_STRIDE else ():
-        if history.swelling > SWOLLEN and (is_ill or stride > WILD_STRIDE):
+    for name, _, history, *_ in _sides(players)[0] if stride > Stride.LONG else ():
+        if history.swelling > SWOLLEN and (is_ill or stride > Stride.WILD):
             harm = f"swollen the weights of {name} {history.swelling:.0f}-fold"
-        elif history.dead > MOSTLY and max(p.signs.gradient_left for p in players) > GONE:
+        elif (
+            history.dead > MOSTLY_DEAD
+            and max(p.signs.gradient_left for p in players) > GradientLeft.GONE
+        ):
             harm = f"left {history.dead:.0%} of {name} without a gradient"
         else:
             continue
@@ -137,10 +145,10 @@ def _idle(players: list[Player]) -> Finding | None:
 
 def _vanished(players: list[Player]) -> Finding | None:
     """A solved game loses its gradients, and so does one whose discriminator is saturated."""
-    faded = [player for player in players if player.signs.gradient_left < VANISHED]
-    noisy = [player for player in faded if player.signs.overshoot > -NOISELESS]
+    faded = [player for player in players if player.signs.gradient_left < GradientLeft.VANISHED]
+    noisy = [player for player in faded if player.signs.overshoot > Overshoot.EXACT]
     is_solved = len(faded) == len(players) and not any(
-        player.scales_steps or player.signs.straightness > STRAIGHT for player in noisy
+        player.scales_steps or player.signs.straightness > Straightness.STRAIGHT for player in noisy
     )
     # A generator's gradient may well fade beside a live one, as when it has learned to reconstruct.
     _, discriminators = _sides(players)
@@ -162,11 +170,11 @@ def _won(players: list[Player]) -> Finding | None:
     advice = "Lower the discriminator's lr or raise the generator's, or add an R1 penalty."
     for generator, (name, signs, history, *_) in product(generators, discriminators):
         left = generator.signs.gradient_left
-        if signs.gradient_left < VANISHED and left > ALIVE:
+        if signs.gradient_left < GradientLeft.VANISHED and left > GradientLeft.ALIVE:
             evidence = f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak"
-        elif left > ALIVE and history.norm < DWARFED * generator.history.norm:
+        elif left > GradientLeft.ALIVE and history.norm < DWARFED * generator.history.norm:
             evidence = f"the gradient of {name} is under {DWARFED} of that of {generator.name}"
-        elif left < GONE and signs.gradient_left > ALIVE:
+        elif left < GradientLeft.GONE and signs.gradient_left > GradientLeft.ALIVE:
             evidence = f"{generator.name} gets no more gradient from it"
         else:
             continue
@@ -177,7 +185,9 @@ def _won(players: list[Player]) -> Finding | None:
 def _converging(players: list[Player]) -> Finding | None:
     left = max(player.signs.gradient_left for player in players)
     falls = all(player.history.shrinkage < SHRINKING for player in players)
-    if left < VANISHED or (falls and (len(players) == 1 or left < FADING)):
+    if left < GradientLeft.VANISHED or (
+        falls and (len(players) == 1 or left < GradientLeft.FADING)
+    ):
         return Finding("healthy", f"the gradient is down to {left:.2g} of its peak", _NO_CHANGE)
     return None
 
@@ -186,12 +196,15 @@ def _too_small(players: list[Player]) -> Finding | None:
     name, signs, history, *_ = min(players, key=lambda player: player.signs.straightness)
     travels = [player.history.travel for player in players]
     # A model that has learned drifts on along a line too, but its gradient is all noise.
-    is_led = signs.straightness > STRAIGHT and max(p.signs.persistence for p in players) > LED
-    is_stuck = signs.straightness > STRAIGHT_IF_STUCK and max(travels) < STUCK
+    is_led = (
+        signs.straightness > Straightness.STRAIGHT
+        and max(p.signs.persistence for p in players) > Persistence.ABOVE_NOISE
+    )
+    is_stuck = signs.straightness > Straightness.BIASED and max(travels) < Travel.STUCK
     if not is_led and not is_stuck:
         return None
     turned = history.cycles * math.acos(signs.straightness)
-    if len(players) > 1 and min(travels) > FAST and turned > math.pi:
+    if len(players) > 1 and min(travels) > Travel.FAST and turned > math.pi:
         return None  # A wide circle is straight too, from close by.
     return Finding(
         "step too small",
@@ -203,18 +216,20 @@ def _too_small(players: list[Player]) -> Finding | None:
 def _lopsided(players: list[Player]) -> Finding | None:
     """One player follows its gradient along a line, and another does not. That is no circle."""
     name, signs, history, *_ = max(players, key=lambda player: player.signs.straightness)
-    is_alone = any(player.signs.straightness < STRAIGHT for player in players)
-    if not (is_alone and signs.persistence > PERSISTENT and signs.straightness > DEAD_STRAIGHT):
+    is_alone = any(player.signs.straightness < Straightness.STRAIGHT for player in players)
+    if not (
+        is_alone and signs.persistence > Persistence.HIGH and signs.straightness > Straightness.LINE
+    ):
         return None
     evidence = f"{name} alone moves along a line (straightness {signs.straightness:.2f})"
-    if history.travel < STUCK:
+    if history.travel < Travel.STUCK:
         return Finding("step too small", evidence, "Multiply its lr by 3 to 10.")
     return Finding("unclear", evidence, "It is still learning, or lags. Try a larger lr for it.")
 
 
 def _shaken(players: list[Player]) -> Finding | None:
     name, _, history, *_ = max(players, key=lambda player: player.history.wildest_stride)
-    if history.wildest_stride < ROUGH_STRIDE or history.swelling < 1:
+    if history.wildest_stride < Stride.ROUGH or history.swelling < 1:
         return None
     evidence = f"it is calm now, but steps have moved {name} by {history.wildest_stride:.0%}"
     return Finding("unclear", evidence, "They may have done harm. Compare with a smaller lr.")
@@ -224,12 +239,12 @@ def _circling(players: list[Player]) -> Finding | None:
     name, signs, *_ = max(players, key=lambda player: player.signs.persistence)
     if len(players) == 1:
         return None
-    if signs.persistence > PERSISTENT or _all_persist(players):
+    if signs.persistence > Persistence.HIGH or _all_persist(players):
         evidence = (
             f"the gradient of {name} still points the same way {LAG} steps later (persistence "
             f"{signs.persistence:.2f}), yet its path keeps turning"
         )
-    elif all(p.signs.overshoot < -ALL_SMOOTH for p in players):
+    elif all(p.signs.overshoot < Overshoot.TURNING for p in players):
         evidence = "the gradients turn quickly and smoothly, and do not shrink"
     else:
         return None
@@ -240,7 +255,7 @@ def _circling(players: list[Player]) -> Finding | None:
 
 
 def _healthy(players: list[Player]) -> Finding:
-    if len(players) == 1 and players[0].signs.persistence > PERSISTENT:
+    if len(players) == 1 and players[0].signs.persistence > Persistence.HIGH:
         advice = "In a game this can be circling: pass both players' optimizers to one Monitor."
         return Finding("healthy", "it follows its gradient along a bending path", advice)
     evidence = "no sign of a step that is too large or too small"
@@ -250,7 +265,7 @@ def _healthy(players: list[Player]) -> Finding:
 
 
 def _all_persist(players: list[Player]) -> bool:
-    return all(player.signs.persistence > ALL_PERSISTENT for player in players)
+    return all(player.signs.persistence > Persistence.SHARED for player in players)
 
 
 def _sides(players: list[Player]) -> tuple[list[Player], list[Player]]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-NEIGHBOURS = 5
+NEIGHBOURS = 5  # as Naeem et al. (2020) advise for coverage
 FEWEST, MOST = 32, 2048  # samples of each kind
 
 

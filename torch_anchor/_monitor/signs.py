@@ -12,10 +12,13 @@ from typing import NamedTuple
 
 from .snapshots import Snapshot, Source, cosine, difference
 
-CYCLE, LAG = 50, 5
+CYCLE = 50  # rounds: rare enough to cost little
+LAG = 5  # rounds, over which a circle keeps its slope and an oscillation does not
 PROBES = (0, 1, LAG)  # the rounds of a cycle that are looked at
 LONGEST_WINDOW = 20  # cycles
 _SAMPLING = 17  # Dead entries are counted in a sample, whose spacing divides no common width.
+_SAME_DIRECTION = 0.5  # a cosine. A long step that keeps it has done no harm.
+_LARGEST_SPIKE = 1000  # so that one zero gradient does not decide a mean of logarithms
 SWELLING = 4  # Weights that have grown more than this many times set a new scale for the stride.
 
 
@@ -91,7 +94,7 @@ class Probe:
     def _measure_step(self, step: Snapshot, agreement: float) -> None:
         length, scale = self._source.norm(step), max(self._first_size or 0, self._size / SWELLING)
         stride = length / scale if scale else 0.0
-        if agreement < 0.5:
+        if agreement < _SAME_DIRECTION:
             self._wildest_stride = max(self._wildest_stride, stride)
         self._sample |= {"overshoot": -agreement, "stride": stride}
 
@@ -99,7 +102,7 @@ class Probe:
         low, high = sorted((then, now))
         if not (high or self._norms):  # A player that starts late is judged from its start.
             return
-        spikes = math.log10(high / max(low, high / 1000)) if high else 0.0
+        spikes = math.log10(high / max(low, high / _LARGEST_SPIKE)) if high else 0.0
         self._samples.append(self._sample | {"persistence": agreement, "spikes": spikes})
         self._norms.append(low)  # The smaller, so that a rare spike does not count.
         self._peak = max(self._peak, statistics.median(self._norms[-3:]))

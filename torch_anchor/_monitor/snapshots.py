@@ -17,7 +17,8 @@ from .._methods.minimax_adam import MinimaxAdam
 # Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first
 # of them: an operation for each small tensor would take longer than the arithmetic.
 Snapshot = dict[Tensor, Tensor]
-_MOST_JOINED = 2**22
+_MOST_JOINED = 2**22  # entries, which bounds the temporaries
+_CLEAR = 1.2  # of the least growth, which it jitters about
 
 
 class Learned(NamedTuple):
@@ -46,11 +47,13 @@ class Source:
         """What a group has learned, if it adapts."""
         if isinstance(self.optimizer, MinimaxAdam):
             push, growth = self.optimizer.learned(group)
-            return Learned(push, growth, can_shorten=growth > 1.2)
+            return Learned(push, growth, can_shorten=growth > _CLEAR)
         if not group.get("adapt") or not hasattr(self.optimizer, "learned"):
             return None
         push, growth = self.optimizer.learned(group)
-        return Learned(push, growth, can_shorten=growth > 1.2 * (group.get("growth") or GROWTH)[0])
+        return Learned(
+            push, growth, can_shorten=growth > _CLEAR * (group.get("growth") or GROWTH)[0]
+        )
 
     def norm_squared(self, a: Snapshot) -> float:
         return shards.norm_squared(a.items(), self.zero)

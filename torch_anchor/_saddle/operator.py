@@ -15,7 +15,7 @@ Losses = Tensor | Sequence[Tensor]
 Closure = Callable[[], Losses]
 
 _NAMES = ("generator", "discriminator")
-_MOST_PASSES = 100
+_MOST_PASSES = 100  # in an iteration, so that endless overflows raise and do not hang
 
 
 class SaddleOperator:

@@ -16,7 +16,7 @@ from .verdicts import Verdicts
 _WARM_UP = 6  # evaluations in which the rule finds its step
 _CHECK_GROWTH, _CHECK_GAP = 1.2, 10  # the next verdicts are due at this times the run, plus this
 _NOTED = 8  # one move in so many is tested for monotonicity
-_SCALING_AFTER, _SECOND_LOOK = 80, 1000
+_SCALING_AFTER, _SECOND_LOOK = 80, 1000  # evaluations: twice what the probes cost, and later
 _SCALING_A_TINY_GAME = 250  # Newton has its own units, and the probes would cost the most
 _BRISK = 1e-3  # a rule that gains this much while the run doubles is left as it is
 _STUCK = 3  # the run's length, over that at its last progress

@@ -10,10 +10,10 @@ from torch import Tensor
 from .games.space import Point, Space
 from .units import Units
 
-_DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12
+_DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12  # a derivative has fewer digits than its solution
 _ROUNDING = 16  # epsilons, the least share of its terms that is asked of a row
 VANISHED = 1e-4  # of its start or of the others: the size of a variable that is nearer to zero
-_PROBES = 4
+_PROBES = 4  # random ones, since a row's terms may cancel in one
 _SECOND_LOOK, _MUCH_BETTER = 1.2, 0.01  # of the run, or of the residual, since the last probes
 _PATIENCE, _LEAST_PATIENCE = 3, 100  # of the run at the first probes, and in evaluations
 _LAST_RESORT = 2000  # evaluations, by which a sparse Jacobian would have given exact units

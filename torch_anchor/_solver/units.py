@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .games.space import Point, Space
 
-_LEAST_FAR = 1e4
+_LEAST_FAR = 1e4  # of the game's own numbers, so that float32 calls no solution absent too soon
 
 
 class Units:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..problems import Problem
 from .tracing import LARGEST, Array, Trace
 
-_GRID = 2001
+_GRID = 2001  # eigenvalues along the edge of the class
 
 
 class LinearGame(Problem):

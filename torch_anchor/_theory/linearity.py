@@ -9,7 +9,7 @@ import numpy as np
 
 from .tracing import MOST_GRADIENTS, Array, Method, TooManyGradients, Trace, trace
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # far above float64's rounding, and below float32's
 _SCALES = (2.0**-60, 2.0**60)
 _TRENDS = (1e-3, 0.3, 0.8, 1.0, 1.25, 3.0)  # of the gradients' size, from one point to the next
 _NEEDS = "A worst case needs points that are fixed linear combinations of z^0 and the gradients."

@@ -23,7 +23,8 @@ from .game_class import GameClass
 from .tracing import Array, Trace
 
 _NEAR = 6  # the dense conditions that bind are mostly between points this close in the run
-_FIRST_MARGIN, _LARGEST_MARGIN = 6e-7, 1e-2
+_ROUNDED_ZERO = 1e-12  # in a row of length one
+_FIRST_MARGIN, _LARGEST_MARGIN = 6e-7, 1e-2  # the room for the solver's errors
 _CLOSE = 1e-4  # a gap to the linear game, or a violation, that is not worth another solve
 _NEARLY_VIOLATED = 1e-2  # these join the violated ones, which often saves a third solve
 _SMALLEST_SCALE = 1e-15  # of a gradient: below it float64 has only rounding
@@ -141,7 +142,7 @@ def _above(bound: float, attained: float, scale: float) -> float:
 
 def _sparse(unit_rows: Array) -> Array:
     """The rows without what rounding left of their zeros. For the solver, and not for the check."""
-    return np.where(abs(unit_rows) > 1e-12, unit_rows, 0)
+    return np.where(abs(unit_rows) > _ROUNDED_ZERO, unit_rows, 0)
 
 
 def _unit_rows(rows: Array) -> Array:

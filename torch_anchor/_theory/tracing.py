@@ -14,7 +14,7 @@ Array = NDArray[Any]
 
 MOST_GRADIENTS = 80  # at different points: the solver's time grows like the sixth power of this
 _MOST_CALLS = 20 * MOST_GRADIENTS  # stops a method that stays in place, or in one iteration
-_SAME_POINT = 1e-13
+_SAME_POINT = 1e-13  # a relative distance that only rounding makes
 LARGEST = 1e100  # leaves room for squares
 
 

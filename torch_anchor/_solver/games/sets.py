@@ -12,7 +12,7 @@ from ...constraints import L1, Ball, Box, Constraint, NonNegative, Simplex, into
 Steps = Tensor | float
 """One step size, or one for each entry."""
 
-_SECULAR_STEPS = 30
+_SECULAR_STEPS = 30  # at most, of Newton's method for a ball's multiplier
 _ROUNDING = 32  # epsilons of a radius, within which a point is on the sphere
 _MOST_INWARD = 0.5  # of the way to the centre
 

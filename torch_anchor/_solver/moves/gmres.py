@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..games.space import length
 
-_BASIS_ENTRIES, _MOST_VECTORS = 1 << 24, 500
+_BASIS_ENTRIES, _MOST_VECTORS = 1 << 24, 500  # bound its memory, and the time of a step
 _FIRST_MILESTONE, _LONGEST_LEG = 0.1, 1e-3  # shares of the residual
 _BREAKDOWN = 100  # epsilons of a product, below which nothing new is left of it
-_RANK_CUT = 1e-14
+_RANK_CUT = 1e-14  # of the largest singular value, below which only rounding is left
 
 
 class Estimate(NamedTuple):

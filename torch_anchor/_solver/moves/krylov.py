@@ -13,7 +13,7 @@ from .rule import Rule
 _CUTS, _CUT = 3, 0.3  # of the line search
 _FARTHEST = 1e4  # the longest move, in lengths of the point
 _LEAST, _LEAST_ON_A_FACE = 120, 20  # evaluations. A face is seldom the last one.
-_FEWEST_VECTORS = 10
+_FEWEST_VECTORS = 10  # with fewer, GMRES gains nothing on the rule
 _CHEAP_BASIS = 1 << 17  # entries against which to orthogonalise in the time of a trial
 _SHARE_OF_RUN = 8  # the evaluations so far, over those of an allowance
 _NO_GAIN = 0.95  # of the residual

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .pattern import Pattern
 
-_RUIZ_ROUNDS = 8
+_RUIZ_ROUNDS = 8  # each halves the logarithm of a row's error
 _SKEW = 4.0  # the logarithm of a ratio between two rows that is taken for a matter of units
 _RIDGE = 1e-6  # settles the logarithms that the fit leaves open
 

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from .pattern import Matrices
 
-_MOST_STEPS = 120
+_MOST_STEPS = 120  # about twice what a large degenerate program takes
 _PROGRESS, _PATIENCE, _PATIENCE_IF_CLOSE = 0.9, 12, 2  # of the error, and steps that miss it
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _JAMMED, _CLOSE, _ACCURACY = 1e-6, 1e-9, 1e-15  # errors, in sizes
 _ROUNDING = 1e-13  # of v, which no start could better
-_RETRIES, _ENLARGEMENT = 3, 1e4
+_RETRIES, _ENLARGEMENT = 3, 1e4  # of a start that has jammed
 
 System = Callable[[Tensor], tuple[Tensor, Matrices]]
 """From v to H(v) and its Jacobian."""

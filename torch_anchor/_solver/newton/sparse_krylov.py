@@ -19,7 +19,7 @@ from .sparse_lu import elimination_order, factorise
 _LOOPS = 1500  # each adds about half a row to a dense block of the factors
 _SHIFT = 1e-9  # of the diagonal, which bounds the condition number
 _ACCURACY, _USELESS = 1e-4, 1e-2  # shares of a vector that a solution misses
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS = 300  # a random QP of 20,000 variables needs about 200
 _SWEEPS = 40  # of the pivots' estimate
 _NEGLIGIBLE = 1e-14  # of a sum, which a subtraction cannot resolve
 

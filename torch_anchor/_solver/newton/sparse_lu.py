@@ -17,7 +17,7 @@ from .pattern import Matrices, Pattern
 _SHIFTS = (1e-11, 1e-9, 1e-7)
 _UNSTABLE = 1e-3  # the share of a vector that the factors miss
 _NO_PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-_MOST_REFINEMENTS = 10
+_MOST_REFINEMENTS = 10  # each at least halves the error
 _CUTS = 16  # of the order, at which the fill is measured
 _CROWDED = 3  # a row with more than this many times √n entries goes last
 MOST_WORK = 1e11  # of a factorisation, in operations. It then takes about a gigabyte.

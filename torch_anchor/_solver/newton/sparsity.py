@@ -21,7 +21,7 @@ _ROOM = 1.5  # probes in a round, over the blocks of a row. A test then clears h
 _DENSE = 2 / 3  # of the first blocks. A row with entries in more is read from its column.
 _STRIDE = 0.01  # of the typical size
 _GLANCE = 8  # probes that show a Jacobian to be dense throughout
-_MOST_ENTRIES = 1 << 23
+_MOST_ENTRIES = 1 << 23  # of a Jacobian, of which the model holds some twenty copies
 
 
 class Search:
