@@ -54,7 +54,7 @@ PAIRS = [
     ("AnchoredAdam", "fused Adam"),
     ("AnchoredExtraAdam", "Cooper ExtraAdam"),
     ("EAG", "Cooper ExtraSGD"),
-    ("EAG", "memory passes"),
+    ("EAG", "memory sweeps"),
 ]
 
 
@@ -87,7 +87,7 @@ def two_gradients(make: Maker, shapes: Shapes, compiled: bool = False) -> Callab
     return lambda: (first(), step())
 
 
-def memory_passes(shapes: Shapes) -> Callable[[], object]:
+def memory_sweeps(shapes: Shapes) -> Callable[[], object]:
     """The least traffic of an iteration of EAG with a moving anchor: six reads and four writes.
 
     The look-ahead reads weights, gradient and anchor, and writes weights, anchor and lead. The
@@ -108,7 +108,7 @@ def time_ratios(shapes: Shapes, rounds: int, compiled: bool) -> dict[str, float]
     """The median over rounds of our time divided by the other's, for each pair."""
     runs = {name: two_gradients(make, shapes, compiled) for name, make in OURS.items()}
     runs |= {name: two_gradients(make, shapes) for name, make in OTHERS.items()}
-    runs["memory passes"] = memory_passes(shapes)
+    runs["memory sweeps"] = memory_sweeps(shapes)
     # With one thread, its own clock leaves out the time that other processes take.
     clock = time.thread_time if torch.get_num_threads() == 1 else time.perf_counter
     times: dict[str, list[float]] = {name: [] for name in runs}
@@ -157,9 +157,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in args.models:
         torch.compiler.reset()
         columns.append(time_ratios(MODELS[name](), args.rounds, args.compile))
-    print(f"{'Time':40}" + "".join(f"{name:>14}" for name in args.models))
+    print(f"| Ours / theirs | {' | '.join(args.models)} |\n|---|{'--:|' * len(columns)}")
     for pair in columns[0]:
-        print(f"{pair:40}" + "".join(f"{column[pair]:14.2f}" for column in columns))
+        print(f"| {pair} | {' | '.join(f'{column[pair]:.2f}' for column in columns)} |")
 
     print(f"\n{f'Memory on {args.models[0]}, in models':40}{'state':>14}{'temporaries':>14}")
     exact = {kind.__name__: functools.partial(kind, lr=1e-3) for kind in (AnchoredPopov, FEG)}

@@ -35,7 +35,7 @@ CAP = 20_000
 MOVES: dict[str, tuple[Any, str, Any]] = {
     "Newton, dense": (turns, "dense_turns", lambda *_: iter(())),
     "Newton, sparse": (turns, "has_scipy", lambda: False),
-    "iteration for dear factors": (turns, "_ITERATIVE_PRICE", math.inf),
+    "iteration for dear factors": (turns, "_ITERATIVE_WORK", math.inf),
     "Broyden's update": (model.Model, "learn", lambda *_: None),
     "Newton–Krylov": (krylov, "has_room", lambda _: False),
     "scaling, with the balance": (driver.Driver, "_rescalings", lambda _: iter(())),

@@ -101,13 +101,15 @@ def test_iteration_tells_a_matrix_that_is_not_monotone(shift, repels):
 
 
 def test_exact_factors_follow_where_iteration_fails(monkeypatch):
-    monkeypatch.setattr(turns, "_ITERATIVE_PRICE", 1)
+    monkeypatch.setattr(turns, "_ITERATIVE_WORK", 1)
     monkeypatch.setattr(sparse_krylov, "_rough_inverse", lambda *_: None)
     assert solve(**heated_plate(2400).game(), max_evaluations=4000).converged
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_programs_agree_with_clarabel(name):
+def test_programs_agree_with_clarabel(name, monkeypatch):
+    if name == "random QP":  # or the rule would first run for some seconds
+        monkeypatch.setattr(turns, "_ITERATIVE_WORK", 1e7)
     program = PROGRAMS[name](2400 if name != "random LP" else 1500)
     result = solve(**program.game(), max_evaluations=4000)
     found = program.objective(result.solution.numpy()[: len(program.c)])
@@ -165,9 +167,9 @@ def test_a_dense_row_of_its_own_gets_a_probe_for_each_column():
     assert solve(lambda z: matrix @ z - 1e-6, start=np.zeros(2100), max_evaluations=8000).converged
 
 
-@pytest.mark.parametrize("price", [1, 2000], ids=["iteration first", "exact factors"])
-def test_a_sparse_program_without_a_solution_is_named(price, monkeypatch):
-    monkeypatch.setattr(turns, "_ITERATIVE_PRICE", price)
+@pytest.mark.parametrize("work", [1, 1e9], ids=["iteration first", "exact factors"])
+def test_a_sparse_program_without_a_solution_is_named(work, monkeypatch):
+    monkeypatch.setattr(turns, "_ITERATIVE_WORK", work)
     program = heated_plate(2400)
     program = program._replace(high=program.high / 10)  # the source alone heats it more
     assert solve(**program.game(), max_evaluations=3000).status == "no_solution"

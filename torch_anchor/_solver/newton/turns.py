@@ -27,7 +27,7 @@ FEWEST_SPARSE, MOST_SPARSE = 512, 1 << 19  # variables
 _PATIENCE, _AFTER_FAILURE = 2, 2.5  # a turn's cost, and the run so far, over the wait for the next
 _DENSE_PRICE = 1e-6  # for the cube of a game's width
 _SPARSE_PRICE, _DEAR_EVALUATION = 5e-5, 4000  # for an operation, and the size that halves that
-_ITERATIVE_PRICE = 2000  # seconds of the rule at most, in which it finishes the easy games
+_ITERATIVE_WORK = 3e8  # operations of exact factors that take about as long as an iteration
 _FIRST_BLOCKS, _WIDENING = 64, 4  # of the search for a pattern, and its factor after a failure
 _BLOCK_PRICE, _SEARCH_PRICE = 9, 3  # for each first block, and for each later probe
 _SMALL_MOVE = 0.01  # of the typical size
@@ -98,21 +98,23 @@ def _sparse_attempts(
     everything = torch.arange(len(z), device=z.device)[None]
     exact = Layout(run.space, everything, z, found)
     assert isinstance(exact.pattern, sparse_lu.SparsePattern)
-    work = exact.pattern.work
-    price = probes + int(_SPARSE_PRICE * work / (1 + len(z) / _DEAR_EVALUATION))
-    fits = work <= sparse_lu.MOST_WORK
-    if not fits or price > probes + 2 * _ITERATIVE_PRICE:
-        yield probes + _ITERATIVE_PRICE
-        layout = Layout(
-            run.space, everything, z, found._replace(kind=sparse_krylov.IterativePattern)
-        )
-        attempts = _attempts(run, rule, verdicts, layout, probes + _ITERATIVE_PRICE)
-        if not fits:
+    work, fits = exact.pattern.work, exact.pattern.work <= sparse_lu.MOST_WORK
+
+    def price(work: float) -> int:
+        return probes + int(_SPARSE_PRICE * work / (1 + len(z) / _DEAR_EVALUATION))
+
+    if work > _PATIENCE * _ITERATIVE_WORK:
+        yield price(_ITERATIVE_WORK)
+        iterative = found._replace(kind=sparse_krylov.IterativePattern)
+        layout = Layout(run.space, everything, z, iterative)
+        attempts = _attempts(run, rule, verdicts, layout, price(_ITERATIVE_WORK))
+        if fits:
+            next(attempts)
+        else:
             yield from itertools.islice(attempts, most)
-            return
-        next(attempts)
-    yield price
-    yield from itertools.islice(_attempts(run, rule, verdicts, exact, price), most)
+    if fits:
+        yield price(work)
+        yield from itertools.islice(_attempts(run, rule, verdicts, exact, price(work)), most)
 
 
 def _attempts(
