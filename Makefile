@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.10
 OLDEST_VENV ?= .venv-oldest
 
-.PHONY: demo test test-oldest paper worst-cases
+.PHONY: demo docs test test-oldest paper worst-cases
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/train_gan.py --optimizer minimax-adam
@@ -14,6 +14,9 @@ paper: $(VENV)/.examples
 
 worst-cases: $(VENV)/.examples $(VENV)/.worst-case
 	$(BIN)/python examples/anchor_worst_cases.py --iterations 10 20 30
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,6 +39,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra, so that it is installed once, and again when the dependencies change.
-$(VENV)/.examples $(VENV)/.worst-case $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.examples $(VENV)/.worst-case $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$*]"
 	touch $@

@@ -7,7 +7,7 @@
 3. Does any point between Popov's two versions win?
 
 Every figure is ‖G(z^k)‖² over 1-Lipschitz monotone games with ‖z^0 − z*‖ ≤ 1. It holds for the k
-that it is computed for, and proves nothing of other k. docs/paper.md discusses the answers.
+that it is computed for, and proves nothing of other k. docs/results/paper.md discusses the answers.
 """
 
 import argparse

@@ -3,7 +3,7 @@
     python examples/reproduce_paper.py
 
 It also measures the paper's open suggestion for Popov's scheme. The exit status is 1 if a claim
-that is known to hold no longer does. docs/paper.md lists every departure from the paper.
+that is known to hold no longer does. docs/results/paper.md lists every departure from the paper.
 """
 
 import argparse

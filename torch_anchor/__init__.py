@@ -20,6 +20,8 @@ from ._theory.certificates import Certificate
 from ._theory.worst_case import WorstCase, worst_case, worst_cases
 from .constraints import L1, Ball, Box, NonNegative, Simplex
 
+__version__ = "1.2.0"
+
 __all__ = [
     "EAG",
     "FEG",

@@ -46,7 +46,7 @@ class Box(_Traceable):
     A bound is a number, infinite for an open side, or a tensor, array or list that broadcasts to
     the parameter. A complex entry has both of its parts bounded.
 
-    Example:
+    Examples:
         >>> Box([0, -1], 2)(torch.tensor([-3.0, 3.0]))
         tensor([0., 2.])
     """
@@ -81,7 +81,7 @@ class Box(_Traceable):
 class NonNegative:
     """Keeps every entry at or above zero, as multipliers of inequalities are.
 
-    Example:
+    Examples:
         >>> NonNegative()(torch.tensor([-3.0, 3.0]))
         tensor([0., 3.])
     """
@@ -96,7 +96,7 @@ class Simplex(_Traceable):
 
     The total is a number above zero, or a tensor, array or list with one for each row.
 
-    Example:
+    Examples:
         >>> Simplex(total=10)(torch.tensor([9.0, 3.0, -1.0]))
         tensor([8., 2., 0.])
     """
@@ -118,7 +118,7 @@ class Simplex(_Traceable):
 class Ball:
     """Keeps the Euclidean norm of the whole parameter at or below ``radius``.
 
-    Example:
+    Examples:
         >>> Ball(5)(torch.tensor([6.0, 8.0]))
         tensor([3., 4.])
     """
@@ -140,7 +140,7 @@ class L1:
 
     Leave the penalty out of the loss: this applies it, by soft thresholding.
 
-    Example:
+    Examples:
         >>> L1(2)(torch.tensor([3.0, 0.5]), step_size=0.5)
         tensor([2., 0.])
     """

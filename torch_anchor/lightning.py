@@ -35,8 +35,9 @@ class ValidateAtIterate(*_callback_bases()):  # type: ignore[misc]
     For `MinimaxAdam` it shows the averaged weights. It acts before all other callbacks, wherever
     it is listed, so one that swaps in an average of its own has the last word.
 
-    >>> import lightning
-    >>> trainer = lightning.Trainer(callbacks=[ValidateAtIterate()], logger=False)
+    Examples:
+        >>> import lightning
+        >>> trainer = lightning.Trainer(callbacks=[ValidateAtIterate()], logger=False)
     """
 
     def setup(self, trainer: Any, *_: Any, **__: Any) -> None:

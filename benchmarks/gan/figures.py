@@ -1,4 +1,4 @@
-"""The picture of docs/gans.md."""
+"""The picture of docs/results/gans.md."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -4,7 +4,7 @@
     python -m benchmarks.gan.quality --quick    # a few steps of everything, to check the code
 
 The finished runs are stored in benchmarks/gan/results/. To measure afresh, which takes about eight
-hours on one core, pass an empty folder as --results. The method is in docs/gans.md.
+hours on one core, pass an empty folder as --results. The method is in docs/results/gans.md.
 """
 
 import argparse

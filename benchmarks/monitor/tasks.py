@@ -3,7 +3,7 @@
     python -m benchmarks.monitor.tasks    # run what is missing, then print the tables
 
 Finished runs are stored with their signs in benchmarks/monitor/results.jsonl, so the tables are
-always those of today's rules. The method is in docs/monitor.md.
+always those of today's rules. The method is in docs/results/monitor.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""One step of a GAN: the part of the example to copy.
+"""One step of the trainer, for any of its optimizers.
 
 It is the loop of any GAN script, with MinimaxAdam where torch.optim.Adam stood.
 """

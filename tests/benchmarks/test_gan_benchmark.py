@@ -73,7 +73,7 @@ def test_the_stored_runs_give_the_documented_tables():
     folder = study.RESULTS
     studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
     assert [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)] == []
-    page = (folder.parents[1] / "docs" / "gans.md").read_text("utf-8").replace("**", "")
+    page = (folder.parents[2] / "docs/results/gans.md").read_text("utf-8").replace("**", "")
     for section in tables.report(studies).split("###")[1:4]:
         for row in section.strip().splitlines()[4:]:
             assert row.split("|", 2)[2] in page

@@ -13,8 +13,9 @@ import torch
 import torch_anchor
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 def snippets(page):
@@ -31,33 +32,51 @@ def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 
 
 @every_page
-def test_links_and_commands_point_at_things_that_exist(page):
+def test_commands_and_paths_exist(page):
     text = page.read_text("utf-8")
+    paths = re.findall(r"\b(?:examples|benchmarks|tests)/[\w/]+\.py", text)
+    paths += [f"{name.replace('.', '/')}.py" for name in re.findall(r"-m (benchmarks[\w.]+)", text)]
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_readme_is_short_and_its_links_resolve():
+    text = README.read_text("utf-8")
+    assert text.count("\n") <= 80
     for path, section in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if section:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-            assert section in slugs
-    for path in re.findall(r"\b(?:examples|benchmarks|tests)/[\w/]+\.py", text):
         assert (ROOT / path).exists(), path
+        heading = f"# {section.replace('-', ' ')}\n"
+        assert not section or heading in (ROOT / path).read_text("utf-8").lower()
 
 
-def test_every_public_name_has_a_docstring_and_a_place_in_the_docs():
-    docs = "".join(page.read_text("utf-8") for page in PAGES)
+def test_the_manual_builds_strictly_with_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, check=True, cwd=ROOT)
+    built = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    shown = set(re.findall(r'id="torch_anchor\.(?:\w+\.)*?(\w+)"', built))
+    members = "eval", "train", "learned", "at_iterate", "at_anchor", "restart", "ValidateAtIterate"
+    assert {*torch_anchor.__all__, *torch_anchor.problems.__all__, *members} - shown == set()
+    assert "<blockquote>" not in built  # which is what becomes of an example outside its section
+
+
+def test_every_public_name_and_method_has_a_docstring():
     for module in (torch_anchor, torch_anchor.problems):
         for name in module.__all__:
             value = getattr(module, name)
-            assert value.__doc__ and re.search(rf"\b{name}\b", docs), name
+            assert value.__doc__, name
             for member in vars(value) if inspect.isclass(value) else ():
                 if not member.startswith("_") and inspect.isfunction(getattr(value, member)):
                     assert inspect.getdoc(getattr(value, member)), f"{name}.{member}"
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_each_method_links_a_paper_that_is_among_the_sources():
+    sources = (ROOT / "docs/reference/sources.md").read_text("utf-8")
+    for name in ("MinimaxAdam", "AnchoredAdam", "AnchoredExtraAdam", "EAG", "AnchoredPopov", "FEG"):
+        links = re.findall(r"\(https://arxiv[^)]*\)", getattr(torch_anchor, name).__doc__)
+        assert links and all(link in sources for link in links), name
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {torch_anchor.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -81,9 +100,10 @@ def test_the_first_snippet_runs_from_an_install_with_torch_alone(source, tmp_pat
     run(*pip, "install", *offline, "--target", site, requirement)
 
     assert (site / "torch_anchor" / "py.typed").exists()
+    assert (site / f"torch_anchor-{torch_anchor.__version__}.dist-info").exists()
     extras = ["numpy", "scipy", "sklearn", "tensorboard", "torchvision", "matplotlib", "tqdm"]
     script = (
-        f"import sys; sys.modules.update(dict.fromkeys({extras}))\n{snippets(PAGES[0])[0]}"
+        f"import sys; sys.modules.update(dict.fromkeys({extras}))\n{snippets(README)[0]}"
         f"assert sys.modules['torch_anchor'].__file__.startswith({str(site)!r})"
     )
     run(sys.executable, "-c", script, env={**os.environ, "PYTHONPATH": str(site)})

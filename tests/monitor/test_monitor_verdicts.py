@@ -227,7 +227,7 @@ def test_the_stored_runs_give_the_documented_error_rates():
     runs = tasks.stored(tasks.RESULTS)
     assert len(runs) == (len(tasks.TASKS) - 2) * len(tasks.KINDS)
     table, _ = tasks.report(runs).split("\n\n")
-    assert table in (ROOT / "docs" / "monitor.md").read_text("utf-8")
+    assert table in (ROOT / "docs/results/monitor.md").read_text("utf-8")
 
 
 def test_the_benchmark_of_all_tasks_runs_and_resumes(tmp_path, capsys):

@@ -1,4 +1,4 @@
-"""docs/proof.md, checked by machine: its identities symbolically, and its numbers in intervals.
+"""docs/reference/proof.md, checked: its identities symbolically, and its numbers in intervals.
 
 Each identity is between quadratic forms, so it holds for vectors if it holds for numbers.
 """
@@ -213,7 +213,7 @@ def test_the_corollary(sign, move):
 
 
 def test_the_page_has_these_constants():
-    page = (ROOT / "docs" / "proof.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/proof.md").read_text("utf-8")
     for name in CASES:
         stated = re.search(rf"^\| {name} \|(.*)\|$", page, re.MULTILINE)[1].split("|")
         found = [proof_of(name, heavier)[1].constant for heavier in (1, 3, 1e4)]

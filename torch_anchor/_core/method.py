@@ -28,11 +28,14 @@ class Method(torch.optim.Optimizer):
     _control: StepControl
 
     def phases(self) -> Sequence[Phase]:
-        """The updates of the current iteration, one for each gradient that it takes."""
+        """The updates of the current iteration, one for each gradient that it takes.
+
+        A phase named ``look_ahead`` is the one that `extrapolation` accepts.
+        """
         raise NotImplementedError
 
     def buffers(self, group: Group) -> tuple[str, ...]:
-        """The names of the tensors that are kept for each parameter."""
+        """The names of the tensors that are kept for each parameter. Yours start at zero."""
         names = ("lead",) if group["anchor"] == "none" else ("anchor", "lead")
         return (*names, "normal") if group.get("constraint") else names
 
@@ -41,12 +44,18 @@ class Method(torch.optim.Optimizer):
         return StepRule()
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
-        """Take the weights to the iterate. By default they look ahead in phase 1 alone."""
+        """Take the weights to the iterate. By default they look ahead in phase 1 alone.
+
+        `train` undoes this by running its ``add_``, ``lerp_``, ``mul_`` and ``copy_`` backward.
+        """
         if Progress(group).phase == 1:
             self._undo_look_ahead(v, group, self.coefficients(group).beta)
 
     def rest(self, v: Vectors, group: Group) -> None:
-        """Clear what leads back to the iterate, because the weights now stand there."""
+        """Clear what leads back to the iterate, because the weights now stand there.
+
+        It runs at each start, and when a gradient goes missing.
+        """
         if "lead" in self.buffers(group):
             v.lead.zero_()
 

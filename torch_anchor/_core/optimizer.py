@@ -27,22 +27,28 @@ _COMMON_DEFAULTS = {
 class AnchoredOptimizer(Views):
     """The base of all methods: it owns phases, state, option checks and checkpoints.
 
+    Each `step` reads ``.grad``, advances one phase, and leaves the weights where the method needs
+    its next gradient. It never writes to ``.grad``. So between steps the weights may be a
+    look-ahead point. Every option can be set for each group, and a setting outside the proven
+    range gives one `TheoryWarning`.
+
     A method passes its options to this constructor and defines `phases`. Its buffer ``lead`` is
     how far the weights are ahead of the pulled point w = z + β(z̄ − z). Holding that offset, and
     no copy of the iterate, is what lets a user's edits to the weights count.
 
-    >>> class Halpern(AnchoredOptimizer):
-    ...     def phases(self):
-    ...         return (self.descend,)
-    ...
-    ...     def descend(self, v, group):
-    ...         c = self.coefficients(group)
-    ...         v.weights.add_(v.grad, -c.step_size).lerp_(v.anchor, c.beta)
-    >>> z = torch.ones(1)
-    >>> z.grad = torch.ones(1)
-    >>> Halpern([z], lr=0.5).step()
-    >>> z
-    tensor([0.7500])
+    Examples:
+        >>> class Halpern(AnchoredOptimizer):
+        ...     def phases(self):
+        ...         return (self.descend,)
+        ...
+        ...     def descend(self, v, group):
+        ...         c = self.coefficients(group)
+        ...         v.weights.add_(v.grad, -c.step_size).lerp_(v.anchor, c.beta)
+        >>> z = torch.ones(1)
+        >>> z.grad = torch.ones(1)
+        >>> Halpern([z], lr=0.5).step()
+        >>> z
+        tensor([0.7500])
     """
 
     def __new__(cls, *args: Any, **keywords: Any) -> Any:
@@ -76,7 +82,10 @@ class AnchoredOptimizer(Views):
         return loss
 
     def extrapolation(self, closure: Callable[[], Any] | None = None) -> Any:
-        """`step`, after a check that a look-ahead is next, for loops written for extragradient."""
+        """`step`, after a check that a look-ahead is next, for loops written for extragradient.
+
+        Loops for Cooper's optimizers run unchanged on `EAG`, `FEG` and `AnchoredExtraAdam`.
+        """
         look_ahead = getattr(self, "look_ahead", None)
         if self.phases()[self.phase] != look_ahead:
             reason = f"it is in phase {self.phase}" if look_ahead else "it has no such phase"
@@ -89,7 +98,8 @@ class AnchoredOptimizer(Views):
     def restart(self) -> None:
         """Start over from the iterate: the weights and the anchor go there, and k returns to zero.
 
-        Adam's moments and `iteration` carry on. To start from other weights, load them afterwards.
+        Adam's moments and `iteration` carry on, and ``adapt`` learns afresh. To start from other
+        weights, load them afterwards.
         """
         self._refuse_in_block("restart()")
         self._catch_up()
@@ -122,7 +132,11 @@ class AnchoredOptimizer(Views):
         return checkpoint.pack(self, super().state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue from a copy of a checkpoint, or refuse it and stay unchanged."""
+        """Continue from a copy of a checkpoint, or refuse it and stay unchanged.
+
+        As in torch, the saved options replace the live ones. ``adapt``, ``growth`` and
+        ``constraint`` stay as you gave them if the checkpoint does not have them.
+        """
         self._refuse_in_block("load_state_dict()")
 
         def finish() -> None:

@@ -20,8 +20,9 @@ ANCHOR_SIGN = {"ascending": 1.0, "descending": -1.0}
 class TheoryWarning(UserWarning):
     """A setting runs, but lies outside the range in which the method is proven to converge.
 
-    >>> import warnings
-    >>> warnings.simplefilter("error", TheoryWarning)  # to be stopped by such a setting
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", TheoryWarning)  # to be stopped by such a setting
     """
 
 

@@ -12,12 +12,13 @@ LARGEST_DECAYING_STEP = math.sqrt(3) / 2
 
 
 class Coefficients(NamedTuple):
-    """The scalars of iteration k.
+    """The scalars of iteration k. With a tensor ``lr`` on an accelerator, α and γ are tensors.
 
-    >>> import torch, torch_anchor
-    >>> opt = torch_anchor.FEG([torch.zeros(1)], lipschitz=4)
-    >>> opt.coefficients(opt.param_groups[0], ahead=True)[:2]
-    (0.25, 0.5)
+    Examples:
+        >>> import torch, torch_anchor
+        >>> opt = torch_anchor.FEG([torch.zeros(1)], lipschitz=4)
+        >>> opt.coefficients(opt.param_groups[0], ahead=True)[:2]
+        (0.25, 0.5)
     """
 
     step_size: float
@@ -35,10 +36,11 @@ class Coefficients(NamedTuple):
 class StepRule(NamedTuple):
     """What a method's theory says of its step, as multiples of 1/R.
 
-    >>> import torch, torch_anchor
-    >>> opt = torch_anchor.FEG([torch.zeros(1)], lipschitz=4)
-    >>> opt.step_rule(opt.param_groups[0])
-    StepRule(best=1.0, proven=1.0, decay=0.0, offset=1)
+    Examples:
+        >>> import torch, torch_anchor
+        >>> opt = torch_anchor.FEG([torch.zeros(1)], lipschitz=4)
+        >>> opt.step_rule(opt.param_groups[0])
+        StepRule(best=1.0, proven=1.0, decay=0.0, offset=1)
     """
 
     best: float = 1.0

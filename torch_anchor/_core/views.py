@@ -32,11 +32,18 @@ class Views(Method):
         self._loads = Loads()
 
     def at_iterate(self) -> contextlib.AbstractContextManager[None]:
-        """Show the method's iterate z^k in the weights, and restore them bit for bit afterwards."""
+        """Show the method's iterate z^k in the weights, and restore them bit for bit afterwards.
+
+        While a fresh anchor gradient is awaited, that is z^{k+1}. Inside the block `eval` and
+        `train` do nothing, and stepping, restarting, saving, loading and copying are refused.
+        """
         return self._showing(anchor=False)
 
     def at_anchor(self) -> contextlib.AbstractContextManager[None]:
-        """Like `at_iterate`, for the anchor. With ``anchor="none"`` it shows the iterate."""
+        """Like `at_iterate`, for the anchor. With ``anchor="none"`` it shows the iterate.
+
+        An anchor that reuses the next iteration's first gradient has not yet made that move.
+        """
         return self._showing(anchor=True)
 
     def anchors(self, group: Group) -> list[Tensor]:
@@ -50,7 +57,8 @@ class Views(Method):
     def eval(self: Self) -> Self:
         """Show the iterate in the weights until `train` or the next step. Checkpoints hold it.
 
-        Weights that were loaded since the last step stay as they are.
+        Weights that were loaded since the last step stay as they are. They are told from a loop's
+        clamp by torch's count of writes, which misses those through ``.data``.
         """
         self._catch_up()
         groups = [group for group in self.param_groups if Progress(group).is_training]

@@ -20,11 +20,12 @@ class Vector:
 
     A coefficient is a number, or a tensor without dimensions, which is never read by the host.
 
-    >>> from torch_anchor import Vectors
-    >>> v = Vectors(maximize=False)
-    >>> _ = v.weights.lerp_(v.anchor, 0.5).add_(v.grad, -0.1).mul_(1)
-    >>> [(op.kind, op.source, op.scalars) for op in v.program]
-    [('lerp', 'anchor', (0.5,)), ('add', 'grad', (-0.1,))]
+    Examples:
+        >>> from torch_anchor import Vectors
+        >>> v = Vectors(maximize=False)
+        >>> _ = v.weights.lerp_(v.anchor, 0.5).add_(v.grad, -0.1).mul_(1)
+        >>> [(op.kind, op.source, op.scalars) for op in v.program]
+        [('lerp', 'anchor', (0.5,)), ('add', 'grad', (-0.1,))]
     """
 
     def __init__(self, program: list[Operation], name: str, sign: float = 1.0) -> None:
@@ -94,13 +95,15 @@ class Vectors:
     """What a phase works on, as attributes of type `Vector`.
 
     ``weights`` are the parameters and ``grad`` is G at them, with ``maximize`` applied.
+    ``anchor`` is the position z̄, and ``lead`` how far the weights are ahead of the pulled point.
     ``scratch`` is a temporary that lasts for the phase. Any other name is a buffer in the state.
 
-    >>> from torch_anchor import Vectors
-    >>> v = Vectors(maximize=True)
-    >>> _ = v.lead.copy_(v.grad, -0.1)
-    >>> v.program[0].scalars
-    (0.1,)
+    Examples:
+        >>> from torch_anchor import Vectors
+        >>> v = Vectors(maximize=True)
+        >>> _ = v.lead.copy_(v.grad, -0.1)
+        >>> v.program[0].scalars
+        (0.1,)
     """
 
     def __init__(self, maximize: bool) -> None:

@@ -45,12 +45,13 @@ def replace_adam(
     Yields:
         The list of the new optimizers, which fills as they are built.
 
-    >>> import torch
-    >>> from torch.optim import Adam
-    >>> with replace_adam() as optimizers:
-    ...     opt = Adam([torch.ones(1)], lr=2e-4)
-    >>> type(opt).__name__, optimizers == [opt]
-    ('MinimaxAdam', True)
+    Examples:
+        >>> import torch
+        >>> from torch.optim import Adam
+        >>> with replace_adam() as optimizers:
+        ...     opt = Adam([torch.ones(1)], lr=2e-4)
+        >>> type(opt).__name__, optimizers == [opt]
+        ('MinimaxAdam', True)
     """
     optimizers: list[MinimaxAdam] = []
     replacement = Replacement(monitor, keep_adam, average, optimizers.append)

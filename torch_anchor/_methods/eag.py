@@ -13,41 +13,48 @@ from ..constraints import Constraint
 
 
 class EAG(AnchoredOptimizer):
-    """Extra anchored gradient (Yoon and Ryu), with the moving anchor of Alcala, Chow and Sunkula.
+    """Extra anchored gradient, with a fixed or a moving anchor.
 
-    For monotone, R-Lipschitz games, where ‖G(z^k)‖² falls like 1/k². With β_k = 1/(k+2)::
+    For monotone, R-Lipschitz games, where ‖G(z^k)‖² falls like 1/k². With β_k = 1/(k+2):
 
         w         = z^k + β_k (z̄^k − z^k)
         z^{k+1/2} = w − α_k G(z^k)
         z^{k+1}   = w − α_k G(z^{k+1/2})
         z̄^{k+1}   = z̄^k ± γ_{k+1} G(z^{k+1})
 
-    Two gradients an iteration, and two buffers.
+    Two gradients an iteration, and two buffers. The method is that of
+    [Yoon and Ryu (2021)](https://arxiv.org/abs/2102.07922), with the moving anchor of
+    [Alcala, Chow and Sunkula (2025)](https://arxiv.org/abs/2506.07290).
 
     Args:
         params: Parameters, or groups that may each set any of the options.
-        lr: The first step size α_0. Give this, ``lipschitz``, or both.
+        lr: The first step size α_0. Give this, ``lipschitz``, or both: each implies the other.
         lipschitz: The Lipschitz constant R of G.
         variant: ``"V"`` decays the step from 0.618/R; ``"C"`` keeps it at 1/(8R).
         anchor: ``"fixed"``, ``"ascending"`` (+γ), ``"descending"`` (−γ), ``"average"`` (for noisy
             gradients) or ``"none"`` (plain extragradient).
         anchor_gradient: ``"reuse"`` moves the anchor along the next iteration's first gradient.
-            ``"fresh"`` spends a third one, as the stochastic method of the paper does.
-        c0: How heavy a moving anchor is: twice the value moves it half as far. By default 1.01
-            times the smallest that the theorem allows.
+            ``"fresh"`` spends a third one, as the stochastic method of the paper does. With exact
+            gradients the two are the same.
+        c0: How heavy a moving anchor is: twice the value moves it half as far. It has the units
+            of R. By default 1.01 times the smallest that the theorem allows.
         condition_number: The paper's K_G: how many times the mean square of a noisy gradient may
             exceed the square of the exact one. It shortens the step and the anchor's moves.
-        restart: None, a period in iterations, or ``"adaptive"``.
-        constraint: A projection or prox, such as ``Simplex()``, applied after each move.
+        restart: None, a period in iterations, or ``"adaptive"``: when the residual of all groups
+            and ranks has fallen tenfold, or the anchor has stood for half the run and over ten
+            iterations. A restart moves the anchor to the iterate, and sets k to 0.
+        constraint: A projection or prox, such as ``Simplex()``, applied after each move. It is
+            refused with a moving anchor, which follows a G that then need not vanish.
         maximize: Ascend along ``.grad``, as in ``torch.optim``.
 
-    >>> import torch_anchor
-    >>> game = torch_anchor.problems.Bilinear(size=2)
-    >>> opt = EAG(game.param_groups(), lipschitz=game.lipschitz, anchor="descending")
-    >>> for _ in range(200):
-    ...     _ = game.step(opt)
-    >>> bool(game.point().dist(game.solution) < 0.2)
-    True
+    Examples:
+        >>> import torch_anchor
+        >>> game = torch_anchor.problems.Bilinear(size=2)
+        >>> opt = EAG(game.param_groups(), lipschitz=game.lipschitz, anchor="descending")
+        >>> for _ in range(200):
+        ...     _ = game.step(opt)
+        >>> bool(game.point().dist(game.solution) < 0.2)
+        True
     """
 
     def __init__(

@@ -16,10 +16,10 @@ from .step_search.control import searches
 
 
 class FEG(AnchoredOptimizer):
-    """Fast extragradient (Lee and Kim), with a fixed or a moving anchor.
+    """Fast extragradient, with a fixed or a moving anchor.
 
     For R-Lipschitz games that are monotone, or ρ-comonotone with ρ > −1/(2R). With β_k = 1/(k+1),
-    τ = 1/R and s = τ + 2ρ::
+    τ = 1/R and s = τ + 2ρ:
 
         w         = z^k + β_k (z̄^k − z^k)
         z^{k+1/2} = w − (1 − β_k) s G(z^k)
@@ -27,20 +27,26 @@ class FEG(AnchoredOptimizer):
         z̄^{k+1}   = z̄^k ± γ_{k+1} G(z^{k+1})
 
     The fixed anchor has ‖G(z^k)‖² <= 4‖z^0 − z*‖²/(sk)². Two gradients an iteration, two buffers.
+    The method is that of [Lee and Kim (2021)](https://arxiv.org/abs/2106.02326), with the moving
+    anchor of [Alcala, Chow and Sunkula (2025)](https://arxiv.org/abs/2506.07290).
 
-    With a constraint (Cai, Oikonomou and Zheng) both points are projected, and G(z^k) + n^k stands
-    for G(z^k), where n^k is the normal of the last projection. The bound then holds for that sum.
+    With a constraint both points are projected, and G(z^k) + n^k stands for G(z^k), where n^k is
+    the normal of the last projection. For a fixed anchor and ρ = 0 the bound then holds for that
+    sum, by [Cai, Oikonomou and Zheng (2022)](https://arxiv.org/abs/2206.05248).
 
     ``FEG(params, restart="adaptive")``, with neither ``lr`` nor ``lipschitz``, measures τ and ρ as
     it goes, by the rule that `solve` builds on. It needs exact gradients and every player in this
     one optimizer. The weights rest at a trial point: read the last accepted one with `at_iterate`.
+    It refuses a scheduler, ``rho``, other anchors and `extrapolation`, and starts over when
+    parameters are added, frozen or released. A trial with a NaN gradient is rejected like any
+    other, but `SaddleOperator.step` raises before the optimizer sees one.
 
     The arguments are those of `EAG`, where ``lr`` is τ, and:
 
     Args:
         rho: The comonotonicity ρ of the game. Zero for a monotone one.
 
-    Example:
+    Examples:
         >>> from torch_anchor import problems
         >>> game = problems.Comonotone(rho=-1 / 3)
         >>> opt = FEG(game.param_groups(), lipschitz=game.lipschitz, rho=game.rho)

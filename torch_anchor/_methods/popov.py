@@ -18,10 +18,10 @@ _WITHOUT_ANCHOR = _RULE._replace(proven=1 / 2)
 
 
 class AnchoredPopov(AnchoredOptimizer):
-    """Anchored Popov (Tran-Dinh and Luo), with the moving anchor of Alcala, Chow and Sunkula.
+    """Popov's method with a fixed or a moving anchor.
 
     For monotone, R-Lipschitz games at half the cost of `EAG`: the look-ahead reuses the last
-    gradient. With β_k = 1/(k+2) and ẑ^{−1} = z^0::
+    gradient. With β_k = 1/(k+2) and ẑ^{−1} = z^0:
 
         w       = z^k + β_k (z̄^k − z^k)
         ẑ^k     = w − η_k G(ẑ^{k−1})
@@ -29,7 +29,9 @@ class AnchoredPopov(AnchoredOptimizer):
         z̄^{k+1} = z̄^k ± γ_{k+1} G((1 − t) ẑ^k + t z^{k+1})
 
     One gradient an iteration and one more at each start, and two buffers. The weights rest at
-    ẑ^k: read z^k with `at_iterate`.
+    ẑ^k: read z^k with `at_iterate`. The method is that of
+    [Tran-Dinh and Luo (2021)](https://arxiv.org/abs/2110.08150), with the moving anchor of
+    [Alcala, Chow and Sunkula (2025)](https://arxiv.org/abs/2506.07290).
 
     The arguments are those of `EAG`, where ``lipschitz`` implies η_0 = 1/(2√3 R), and:
 
@@ -37,14 +39,15 @@ class AnchoredPopov(AnchoredOptimizer):
         anchor_gradient: ``"reuse"`` (t = 0, the paper's version 2), ``"fresh"`` (t = 1, version 1)
             or t itself. Any t above zero costs a second gradient, and any between a third buffer.
 
-    >>> import torch_anchor
-    >>> game = torch_anchor.problems.Bilinear(size=2)
-    >>> opt = AnchoredPopov(game.param_groups(), lipschitz=game.lipschitz)
-    >>> for _ in range(200):
-    ...     _ = game.step(opt)
-    >>> with opt.at_iterate():
-    ...     bool(game.point().dist(game.solution) < 0.5)
-    True
+    Examples:
+        >>> import torch_anchor
+        >>> game = torch_anchor.problems.Bilinear(size=2)
+        >>> opt = AnchoredPopov(game.param_groups(), lipschitz=game.lipschitz)
+        >>> for _ in range(200):
+        ...     _ = game.step(opt)
+        >>> with opt.at_iterate():
+        ...     bool(game.point().dist(game.solution) < 0.5)
+        True
     """
 
     _occasional = AnchoredOptimizer._occasional | {"detour"}

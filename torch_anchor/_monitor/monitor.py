@@ -31,18 +31,19 @@ class Monitor:
     Args:
         optimizer: Any torch optimizer, wrapped or not; or the pair ``(generator's,
             discriminator's)``; or a dict of optimizers by the players' names.
-        writer: A ``SummaryWriter``, or a folder to log into.
+        writer: A ``SummaryWriter``, or a folder to log into, which needs the ``monitor`` extra.
         every: The number of iterations from one record to the next. With several optimizers,
             those of the one that steps least often.
         name: Added to each tag. A second unnamed monitor on the same log is ``"optimizer_2"``.
         problem: A game with a known solution, to draw the Lyapunov value and the bound as well.
+            It goes with one optimizer.
         step: Returns the step at which the losses are logged, to put the curves on their axis.
             By default that is the iteration.
         samples: Returns a batch of real and one of generated samples, for `add_samples`. It is
             called at each record, without gradients, and uses up no random numbers of torch's.
         quiet: Whether `close` leaves out the `summary`.
 
-    Example:
+    Examples:
         >>> import tempfile, torch
         >>> from torch_anchor import Monitor
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
@@ -131,7 +132,10 @@ class Monitor:
         return in_words(*self._evidence())
 
     def close(self) -> None:
-        """Detach, log the `summary` and print it to stderr. A writer passed in stays open."""
+        """Detach, log the `summary` and print it to stderr. A writer passed in stays open.
+
+        A ``with`` block ends with this.
+        """
         if self not in _attached:
             return
         _attached.discard(self)

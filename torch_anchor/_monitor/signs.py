@@ -23,7 +23,7 @@ SWELLING = 4  # Weights that have grown more than this many times set a new scal
 
 
 class Signs(NamedTuple):
-    """docs/monitor.md says how to read them. Each is taken over the last cycles."""
+    """docs/guides/monitor.md says how to read them. Each is taken over the last cycles."""
 
     persistence: float  # the cosine of gradients `LAG` rounds apart
     overshoot: float  # minus the cosine of successive gradients

@@ -13,12 +13,13 @@ def frozen_statistics(*modules: nn.Module, when: bool = True) -> Iterator[None]:
     The layers still normalise by the batch, so outputs and gradients do not change. Pass
     ``when=opt.phase > 0`` to keep a two-phase method's look-ahead points out of the statistics.
 
-    >>> import torch
-    >>> layer = nn.BatchNorm1d(1)
-    >>> with frozen_statistics(layer):
-    ...     _ = layer(torch.tensor([[4.0], [6.0]]))
-    >>> layer.running_mean
-    tensor([0.])
+    Examples:
+        >>> import torch
+        >>> layer = nn.BatchNorm1d(1)
+        >>> with frozen_statistics(layer):
+        ...     _ = layer(torch.tensor([[4.0], [6.0]]))
+        >>> layer.running_mean
+        tensor([0.])
     """
     layers = {layer for module in modules for layer in module.modules()} if when else set()
     kept = [

@@ -26,11 +26,12 @@ class SaddleOperator:
         discriminator: The second player, likewise. Under DDP or FSDP2 pass the wrapped modules.
         zero_sum: If true, a closure returns one objective, which the generator minimises and the
             discriminator maximises. If false it returns a loss for each, in their order, and each
-            player minimises its own.
+            player minimises its own: no gradient leaks from one loss into the other player.
 
-    >>> x, y = torch.tensor(2.0, requires_grad=True), torch.tensor(3.0, requires_grad=True)
-    >>> SaddleOperator(x, y).operator(lambda: x * y)
-    tensor([ 3., -2.])
+    Examples:
+        >>> x, y = torch.tensor(2.0, requires_grad=True), torch.tensor(3.0, requires_grad=True)
+        >>> SaddleOperator(x, y).operator(lambda: x * y)
+        tensor([ 3., -2.])
     """
 
     def __init__(
@@ -59,7 +60,10 @@ class SaddleOperator:
     def param_groups(
         self, generator: dict[str, Any] | None = None, discriminator: dict[str, Any] | None = None
     ) -> list[dict[str, Any]]:
-        """A group for each player, with that player's own options, for any torch optimizer."""
+        """A group for each player, with that player's own options, for any torch optimizer.
+
+        Each argument is a dict such as ``{"lr": 4e-4}``.
+        """
         sides: tuple[dict[str, bool], ...] = ({}, {"maximize": True} if self.zero_sum else {})
         return [
             {"params": list(params), "player": name, **side, **(options or {})}
@@ -81,7 +85,8 @@ class SaddleOperator:
         """One whole iteration of any torch optimizer. Returns the losses of its first pass.
 
         The closure runs once for each gradient that the method takes, and must not call
-        ``backward``. With a ``GradScaler``, an overflow in the first pass skips the iteration,
+        ``backward``. The optimizer's ``step`` must need no closure.
+        With a ``GradScaler``, an overflow in the first pass skips the iteration,
         and one in a later pass repeats that pass.
         """
         flip = self._needs_flip(optimizer)

@@ -43,7 +43,7 @@ class SolveResult:
         parts: The solution as one tensor for each of the game's, in their shapes.
         statuses, residuals: Those of each game along ``batch_dim``, or of the one game.
 
-    Example:
+    Examples:
         >>> start = torch.zeros(2), torch.zeros(2)
         >>> result = solve(lambda x, y: (x + y - 3, y - x - 1), start=start)
         >>> result.status, result.parts
@@ -86,6 +86,7 @@ def solve(
     It runs FEG with a step search, rescales the variables, and tries Newton's method on the way.
     The game's weights are the start, and are left at the best point seen, even after an exception.
     A run that fails does not raise: read ``converged`` or ``status`` of the result.
+    A function is tried with tensors first, and with arrays if that fails or returns an array.
 
     Args:
         game: A `Problem`; a function G(z) of tensors or NumPy arrays, with ``start``; or, with
@@ -96,6 +97,8 @@ def solve(
             that no unit matters. A run that reaches its rounding error first has converged too.
         closure: Returns a loss for each player, or one objective that the second of two maximises.
         start: Where a function starts: one tensor, array or list, or a tuple of several tensors.
+            It is copied, and becomes float64 unless it is a floating tensor. Arrays of one shape in
+            a tuple are players if G takes or returns a part for each, and otherwise rows of one.
         constraints: One for each tensor of ``start``, or for each player or each of their tensors,
             as a list or as a dict by tensor. A `Problem` brings its own.
         relative_tolerance: Stop once the residual is at most this share of that at the start.
@@ -107,7 +110,7 @@ def solve(
         progress: Show a progress bar, which needs tqdm.
         monitor: A folder or a ``SummaryWriter`` for the curves of `Monitor`.
 
-    Example:
+    Examples:
         >>> from torch_anchor import NonNegative
         >>> def G(z):  # maximise x subject to x <= 100,000, with the multiplier y
         ...     x, y = z

@@ -29,7 +29,12 @@ class Certificate:
     `bound` and `lyapunov` evaluate the method's formulas even where their assumptions fail. Only
     `status` says whether they are a promise, and `reason` why not.
 
-    Example:
+    Each value costs an exact evaluation of G, and on an oracle so does each step. There the bound
+    uses each sample's squared error for its variance, so average both sides over seeds. The status
+    is then "stated by the paper" if ``condition_number`` covers the oracle's K_G, and also for
+    ``AdditiveNoise(decay=4)``, which meets the theorem's variance condition.
+
+    Examples:
         >>> from torch_anchor import FEG, Certificate, problems
         >>> game = problems.Bilinear(size=3)
         >>> opt = FEG(game.param_groups(), lipschitz=game.lipschitz)
@@ -105,9 +110,10 @@ class Certificate:
 
     @property
     def lyapunov(self) -> float | None:
-        """V_k, or None if there is none. It never rises while `status` is "proven".
+        """V_k, which never rises while `status` is "proven".
 
-        Where the bound is that of docs/proof.md, this is its W_k, in the units of V_k.
+        It is None for EAG-C, under constraints, and for a moving anchor with z* unknown.
+        Where the bound is that of docs/reference/proof.md, this is its W_k, in the units of V_k.
         """
         if not self._has_theory() or self._group.get("variant") == "C" or any(self._constraints()):
             return None
@@ -149,7 +155,11 @@ class Certificate:
         return self._method_objection() or self._game_objection() or self._noise_objection()
 
     def scalars(self) -> dict[str, float]:
-        """The values by TensorBoard tag. The bound is left out where `status` is "none"."""
+        """The values by TensorBoard tag. The bound is left out where `status` is "none".
+
+        The tags are ``certificate/`` and ``norm_squared``, ``anchor_norm_squared``, ``bound``,
+        ``lyapunov`` or ``distance_squared``.
+        """
         values = {
             "norm_squared": self.norm_squared,
             "anchor_norm_squared": self.anchor_norm_squared,

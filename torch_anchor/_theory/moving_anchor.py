@@ -1,4 +1,4 @@
-"""A bound for every k under a moving anchor. docs/proof.md has the theorem, and these names.
+"""A bound for every k under a moving anchor. The names are those of docs/reference/proof.md.
 
 Everything is in units in which R = 1 and D = 1.
 """

@@ -34,7 +34,7 @@ class WorstCase:
         gradients: The number of gradients that they take.
         message: The finding in words, which is also ``str(result)``.
 
-    Example:
+    Examples:
         >>> from torch_anchor import EAG, worst_case
         >>> result = worst_case(lambda params: EAG(params, lipschitz=1), 10)
         >>> round(result.lower_bound, 4), round(result.bound, 4), result.gradients
@@ -72,7 +72,12 @@ def worst_case(
 
     It runs the optimizer itself to learn its coefficients, solves a semidefinite program, and
     checks the dual certificate. The bound holds for this number of iterations and for exact
-    gradients. It needs the ``worst-case`` extra.
+    gradients. It needs the ``worst-case`` extra. This is performance estimation, as in
+    [Ryu, Taylor, Bergeling and Giselsson (2020)](https://arxiv.org/abs/1812.00146).
+
+    An iteration is one ``step()``, or as many as bring ``phase`` back to zero, or
+    ``extrapolation()`` and ``step()`` where there is that and no phase. A ``step`` that takes a
+    closure gets one. Step a scheduler from ``register_step_post_hook``. No `TheoryWarning` shows.
 
     Args:
         make_optimizer: Takes a list of parameters and returns a new optimizer: one of ours, one of
@@ -87,10 +92,12 @@ def worst_case(
 
     Raises:
         ValueError: If the run is too long, or the method is not linear in z^0 and the gradients,
-            as with Adam, adaptive restarts or constraints. The message gives the reason.
+            as with Adam, clipping, adaptive restarts, constraints, randomness or float32 state.
+            Weight decay and ``maximize`` are refused too. The message gives the reason. Linearity
+            is tested on 15 sequences of gradients: a branch that none takes goes unseen.
         RuntimeError: If no certificate passes the check.
 
-    Example:
+    Examples:
         >>> from torch_anchor import FEG, worst_case
         >>> print(worst_case(lambda params: FEG(params, lipschitz=1), 10))
         At k = 10, ‖G(z^k)‖² ≤ 0.04·‖z^0 − z*‖² on every 1-Lipschitz, monotone game.
@@ -124,7 +131,7 @@ def worst_cases(
 
     If one of them would be refused, that happens before any is solved.
 
-    Example:
+    Examples:
         >>> from torch_anchor import AnchoredPopov, worst_cases
         >>> results = worst_cases(lambda params: AnchoredPopov(params, lipschitz=1), [10, 20])
         >>> [round(result.bound, 3) for result in results]

@@ -24,7 +24,7 @@ class Oracle(Problem):
         generator: The source of all randomness, on the CPU.
         draws: How many estimates have been made.
 
-    Example:
+    Examples:
         >>> class Dropped(Oracle):  # G is lost half of the time, and doubled otherwise
         ...     def estimate(self, z):
         ...         return self.game.sample(z) * 2 * torch.randint(2, (), generator=self.generator)
@@ -94,7 +94,7 @@ class CoordinateSampling(Oracle):
 
     Estimate number n, counted from 1, keeps ⌈b·n^``growth``⌉ coordinates, up to all of them.
 
-    Example:
+    Examples:
         >>> oracle = CoordinateSampling(Problem([1.0] * 4, operator=lambda z: z))
         >>> sorted(oracle.backward().tolist()), oracle.condition_number
         ([0.0, 0.0, 0.0, 4.0], 16.0)
@@ -129,7 +129,7 @@ class Minibatches(Oracle):
         condition_number: K_G, if the terms have ‖G_i‖² ≤ K_G‖G‖². In general they do not vanish
             at the solution, and it is infinite (or 1, for a full batch).
 
-    Example:
+    Examples:
         >>> data = torch.tensor([1.0, 3.0])
         >>> game = Problem([0.0], operator=lambda z: z - data.mean())
         >>> oracle = Minibatches(game, lambda z, indices: z - data[indices].mean(), count=2)
@@ -173,7 +173,7 @@ class AdditiveNoise(Oracle):
     Estimate number n, counted from 1, has variance ``sigma``²/n^``decay`` in each coordinate:
     ``decay=0`` is constant noise, and ``decay=4`` is what the paper's theorem asks for.
 
-    Example:
+    Examples:
         >>> oracle = AdditiveNoise(Problem(torch.zeros(10_000), operator=lambda z: z), sigma=0.1)
         >>> round(oracle.backward().std().item(), 2)
         0.1

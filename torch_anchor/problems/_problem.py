@@ -24,7 +24,7 @@ _WITHOUT_FLOAT64 = ("mps",)
 class Problem(nn.Module):
     """A game min_x max_y f(x, y), or any equation G(z) = 0, held as a module.
 
-    Give the objective or the operator, as an argument or by overriding the method of that name::
+    Give the objective or the operator, as an argument or by overriding the method of that name:
 
         Problem(x0, y0, objective=lambda x, y: x @ y)  # G = (∇ₓf, −∇ᵧf) by autograd
         Problem(z0, operator=lambda z: z - torch.cos(z))  # G need not be a gradient
@@ -42,7 +42,7 @@ class Problem(nn.Module):
         solution: A solution z*, if known. It is kept as a flat vector.
         constraints: One constraint, or None, for each player.
 
-    Example:
+    Examples:
         >>> game = Problem([1.0], [2.0], objective=lambda x, y: (x - 3) @ y)
         >>> game.operator(game.point()).tolist()
         [2.0, 2.0]

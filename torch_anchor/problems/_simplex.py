@@ -17,9 +17,9 @@ class MatrixGame(Problem):
 
     ``payoff[i][j]`` is what the row player x pays the column player y. The groups of
     ``param_groups()`` carry the simplex constraints, and G need not vanish at a solution: measure
-    progress by ``gap()``.
+    progress by ``gap()``. Optimizers from ``torch.optim`` ignore the constraints.
 
-    Example:
+    Examples:
         >>> from torch_anchor import solve
         >>> game = MatrixGame([[3, 0], [0, 1]])
         >>> solve(game).parts[0].round(decimals=4).tolist()
@@ -70,7 +70,7 @@ class MatrixGame(Problem):
 class RockPaperScissors(MatrixGame):
     """The matrix game whose solution is uniform play, started from rock against paper.
 
-    Example:
+    Examples:
         >>> RockPaperScissors().gap()  # the row player would gain 2 by switching to scissors
         2.0
     """
@@ -88,14 +88,14 @@ class SimplexGame(Problem):
 
     Q = AᵀA for a Gaussian ``rank`` × ``n`` matrix A, and K is ``m`` × ``n``, uniform on [−1, 1].
     Davis–Yin splitting removes the constraints. With P the projection on both simplices,
-    S = [[0, Kᵀ], [−K, 0]], C(x, y) = (Qx, 0) and λ = ``splitting`` < 2/‖Q‖::
+    S = [[0, Kᵀ], [−K, 0]], C(x, y) = (Qx, 0) and λ = ``splitting`` < 2/‖Q‖:
 
         p = P(u),   G(u) = p − (I + λS)⁻¹(2p − u − λCp)
 
     This G is monotone and no gradient of anything. The weights are u; the answer is
     ``strategies()``.
 
-    Example:
+    Examples:
         >>> from torch_anchor import solve
         >>> game = SimplexGame(n=6, rank=3)
         >>> solve(game, 1e-9).converged and game.gap() < 1e-5

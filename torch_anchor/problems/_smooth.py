@@ -15,7 +15,7 @@ class Bilinear(Problem):
     A is a random ``size`` × ``size`` matrix whose singular values fall geometrically from 1 to
     1/``condition_number``. ``seed`` fixes it and the Gaussian start.
 
-    Example:
+    Examples:
         >>> game = Bilinear(size=3, condition_number=4)
         >>> [round(value, 6) for value in torch.linalg.svdvals(game.matrix).tolist()]
         [1.0, 0.5, 0.25]
@@ -46,7 +46,7 @@ class AlmostBilinear(Problem):
 
     Each player has ``size`` variables, which start at 1.
 
-    Example:
+    Examples:
         >>> AlmostBilinear(epsilon=0.5).backward().tolist()
         [1.5, -0.5]
     """
@@ -71,7 +71,7 @@ class Comonotone(Problem):
 
     FEG solves it for ρ > −1/2, when it is given ``rho``.
 
-    Example:
+    Examples:
         >>> game = Comonotone(rho=-0.25)
         >>> g, z = game.backward(), game.point()
         >>> round(float(g @ z / (g @ g)), 6)
@@ -95,7 +95,7 @@ class HuberBilinear(Problem):
 
     It is steep near the solution and nearly flat elsewhere, so a safe step is a slow one.
 
-    Example:
+    Examples:
         >>> HuberBilinear(delta=0.5, epsilon=0.25).backward().tolist()
         [0.125, -0.5]
     """
@@ -120,7 +120,7 @@ class OuyangXu(Problem):
     Counting from 1, A_ij is ¼ if i + j = n + 1 and −¼ if i + j = n, with n = ``size``; H = 2AᵀA,
     b = ¼·1 and h = e_n/4. The solution is x* = (1, …, n), y* = −½·1.
 
-    Example:
+    Examples:
         >>> game = OuyangXu(size=2)
         >>> game.solution.tolist(), game.operator(game.solution).norm().item()
         ([1.0, 2.0, -0.5, -0.5], 0.0)
@@ -154,7 +154,7 @@ class DiracGAN(Problem):
     The data is a point at 0, the generator a point at x, and the discriminator has slope y. The
     game is not monotone (``rho`` is None), and R = 1.5 holds only on the disc ‖z‖ ≤ 2.
 
-    Example:
+    Examples:
         >>> from torch_anchor import solve
         >>> bool(solve(DiracGAN()).solution.norm() < 1e-5)
         True

@@ -1,8 +1,8 @@
-"""The update with an average anchor. With δ = −growth·lr·d, for Adam's direction d::
+"""The update with an average anchor. With δ = −growth·lr·d, for Adam's direction d:
 
     z⁺ = z + δ        z̄⁺ = z̄ + r·(z⁺ − z̄)        ẑ⁺ = z⁺ + push·(z⁺ − z̄⁺)
 
-Only the weights ẑ and the offset u = z − z̄ are kept. In those it takes three moves::
+Only the weights ẑ and the offset u = z − z̄ are kept. In those it takes three moves:
 
     z̄  = ẑ − (1 + push)·u
     u⁺ = (1 − r)·(u + δ)

@@ -35,15 +35,36 @@ class AnchoredAdam(_AdamDirection):
     """A drop-in for ``torch.optim.Adam`` in GAN training, at one gradient an iteration.
 
     The iterate z takes Adam's steps, but each gradient is taken ahead of it, at the weights ẑ, on
-    the line from a running average z̄ through z. With d Adam's direction at ẑ::
+    the line from a running average z̄ through z. With d Adam's direction at ẑ:
 
         z = z − growth lr d
         z̄ = z̄ + r (z − z̄)
         ẑ = z + push (z − z̄)
 
-    With ``adapt=True`` each player learns its push and its growth. For a new run use `MinimaxAdam`
-    instead: ``adapt=True`` harms recipes that are tuned or need momentum. Without it the growth is
-    1. It keeps one buffer beside Adam's, and one more to adapt. There is no convergence theory.
+    For a new run use `MinimaxAdam`, which also loads these checkpoints. This class keeps its rule,
+    so that stored runs continue as they were. There is no convergence theory. It builds on
+    optimistic Adam, of [Daskalakis et al. (2018)](https://arxiv.org/abs/1711.00141).
+
+    z − z̄ points where the player has been heading, so each meets the other's coming position.
+    The anchor does not pull on z, which would slow steady progress and change what ``lr`` means.
+    Without ``adapt`` the growth is 1 and the push is fixed, **which can do harm**: it makes a
+    flipping gradient's step 2.8 times as long, whether or not the players circle.
+
+    With ``adapt=True`` each player learns its push and its growth. That is strong on small GANs
+    that start from noise with too short a step. **It harms recipes that are tuned or need
+    momentum**: it cuts a good ``lr``, always drops momentum, and lets the players' growths drift
+    apart. To fine-tune with it, set ``growth=(0.1, 3)``.
+
+    - The groups of one optimizer learn together, unless they differ in ``maximize`` or in a key
+      ``"player"``, which `SaddleOperator.param_groups` sets.
+    - The growth rises freely only while ``lr`` is within a tenth of its peak: the largest of the
+      constructor's, a scheduler's ``initial_lr`` or ``max_lr``, and any so far. A lower ``lr``
+      is taken for a warm-up or a decay.
+    - It stops where a step would change the weights by about 4.5% of their mean size. In a network
+      of 1,000 weights or more that also cuts an ``lr`` that is far too large, down to 0.0002.
+    - Decoupled weight decay is part of the step, and grows with it.
+    - The way back from a large edit looks like overshooting, and can hold the growth down for some
+      hundred steps. Call `restart` before you load other weights.
 
     It takes the arguments of ``torch.optim.Adam``, in their order. ``foreach`` has no effect,
     ``fused=False`` avoids the fused kernel, and ``capturable`` and ``differentiable`` are refused.
@@ -57,20 +78,21 @@ class AnchoredAdam(_AdamDirection):
             constant step: ``"none"`` is optimistic Adam, and ``"fixed"``, ``"ascending"`` and
             ``"descending"`` are the paper's anchors.
         push: How far the average anchor makes the weights look ahead, or with ``adapt`` the most
-            that may be learned. Zero without ``adapt`` gives Adam.
+            that may be learned. Zero turns the look-ahead off.
         average_rate: r of the average anchor, which ``adapt`` sets to 0.7. Early on r is 4/(k+4),
             while that is larger.
         constraint: `Box` or `NonNegative`.
         c0, condition_number, restart: As in `EAG`.
 
-    >>> import torch
-    >>> z = torch.zeros(1)
-    >>> opt = AnchoredAdam([z], lr=1e-3, betas=(0.5, 0.999), adapt=True)
-    >>> for _ in range(500):  # Adam would be below 0.5
-    ...     z.grad = z - 2
-    ...     opt.step()
-    >>> round(z.item(), 1)
-    2.0
+    Examples:
+        >>> import torch
+        >>> z = torch.zeros(1)
+        >>> opt = AnchoredAdam([z], lr=1e-3, betas=(0.5, 0.999), adapt=True)
+        >>> for _ in range(500):  # Adam would be below 0.5
+        ...     z.grad = z - 2
+        ...     opt.step()
+        >>> round(z.item(), 1)
+        2.0
     """
 
     _optional = ("constraint", "adapt", "growth")
@@ -153,12 +175,13 @@ class AnchoredAdam(_AdamDirection):
 class AnchoredAdamW(AnchoredAdam):
     """`AnchoredAdam` with the arguments, defaults and decoupled decay of ``torch.optim.AdamW``.
 
-    >>> import torch
-    >>> z = torch.ones(1)
-    >>> z.grad = torch.zeros(1)
-    >>> AnchoredAdamW([z], lr=0.1, adapt=True).step()
-    >>> z
-    tensor([0.9990])
+    Examples:
+        >>> import torch
+        >>> z = torch.ones(1)
+        >>> z.grad = torch.zeros(1)
+        >>> AnchoredAdamW([z], lr=0.1, adapt=True).step()
+        >>> z
+        tensor([0.9990])
     """
 
     def __init__(
@@ -196,7 +219,7 @@ class AnchoredAdamW(AnchoredAdam):
 class AnchoredExtraAdam(_AdamDirection):
     """Adam's direction in two phases: an extragradient whose look-ahead also uses the anchor.
 
-    With d(·) Adam's direction, whose moments take in both gradients::
+    With d(·) Adam's direction, whose moments take in both gradients:
 
         ẑ = z + push (z − z̄) − lr d(z)
         z = z − lr d(ẑ)
@@ -207,17 +230,19 @@ class AnchoredExtraAdam(_AdamDirection):
 
     Two gradients an iteration, and two buffers beside Adam's. There is no convergence theory.
     It takes the arguments of `AnchoredAdam`, but does not adapt. The other anchors put d for G in
-    `EAG`, at a constant step: ``anchor="none"`` is ExtraAdam.
+    `EAG`, at a constant step: ``anchor="none"`` is the ExtraAdam of
+    [Gidel et al. (2019)](https://arxiv.org/abs/1802.10551).
 
-    >>> import torch
-    >>> z = torch.zeros(1)
-    >>> opt = AnchoredExtraAdam([z], lr=0.1, betas=(0, 0))
-    >>> for gradient in (1.0, -1.0):
-    ...     z.grad = torch.tensor([gradient])
-    ...     opt.step()
-    ...     print(z)
-    tensor([-0.1000])
-    tensor([0.1000])
+    Examples:
+        >>> import torch
+        >>> z = torch.zeros(1)
+        >>> opt = AnchoredExtraAdam([z], lr=0.1, betas=(0, 0))
+        >>> for gradient in (1.0, -1.0):
+        ...     z.grad = torch.tensor([gradient])
+        ...     opt.step()
+        ...     print(z)
+        tensor([-0.1000])
+        tensor([0.1000])
     """
 
     def __init__(

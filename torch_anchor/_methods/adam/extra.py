@@ -1,4 +1,4 @@
-"""The update with two gradients. With the average anchor, whose buffer holds u = z − z̄::
+"""The update with two gradients. With the average anchor, whose buffer holds u = z − z̄:
 
     ẑ  = z + push·u − lr·d(z)
     z⁺ = z − lr·d(ẑ)

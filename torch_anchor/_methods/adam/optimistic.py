@@ -1,4 +1,4 @@
-"""The update with the paper's anchors, or none: anchored Popov, with Adam's direction d for G::
+"""The update with the paper's anchors, or none: anchored Popov, with Adam's direction d for G:
 
     z⁺ = w − lr·d(ẑ)
     z̄⁺ = z̄ ± γ·d(ẑ)

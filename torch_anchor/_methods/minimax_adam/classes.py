@@ -25,22 +25,26 @@ class MinimaxAdam(AveragedAdam):
     where they began, and trades momentum for a look-ahead where the players circle. `eval` shows
     a moving average of the weights. There is no convergence theory, and the rule may improve from
     one release to the next. Its arguments and its checkpoints will keep working.
+    The step length builds on DoG, of [Ivgi et al. (2023)](https://arxiv.org/abs/2302.12022), and
+    the look-ahead on [Daskalakis et al. (2018)](https://arxiv.org/abs/1711.00141).
 
     It takes the arguments of ``torch.optim.Adam``. ``foreach`` has no effect, ``fused=False``
-    avoids the fused kernel, and ``differentiable`` is refused.
+    avoids the fused kernel, and ``differentiable`` is refused. The groups of one optimizer learn
+    together, unless they differ in a key ``"player"``, in ``maximize`` or in β₁.
 
     Args:
         average: Whether to keep the average, which takes one copy of the weights.
         constraint: `Box` or `NonNegative`.
 
-    >>> z = torch.ones(1)
-    >>> opt = MinimaxAdam([z], lr=2e-3, betas=(0.5, 0.999))
-    >>> for _ in range(600):  # Adam would still be near 2
-    ...     z.grad = z - 3
-    ...     opt.step()
-    >>> _ = opt.eval()
-    >>> round(z.item(), 1)
-    3.0
+    Examples:
+        >>> z = torch.ones(1)
+        >>> opt = MinimaxAdam([z], lr=2e-3, betas=(0.5, 0.999))
+        >>> for _ in range(600):  # Adam would still be near 2
+        ...     z.grad = z - 3
+        ...     opt.step()
+        >>> _ = opt.eval()
+        >>> round(z.item(), 1)
+        3.0
     """
 
     def __init__(
@@ -74,7 +78,7 @@ class MinimaxAdam(AveragedAdam):
         return loss
 
     def learned(self, group: Group) -> tuple[float, float]:
-        """The group's push, and the factor on its ``lr``. This reads from the device."""
+        """The group's push and growth. Adam's are −1 (0 if β₁ is 0) and 1. It reads the device."""
         return learned_by(group)
 
     @torch.compiler.disable  # the step is fused already
@@ -138,11 +142,12 @@ class MinimaxAdamW(MinimaxAdam, torch.optim.AdamW):
 
     The decay takes ``lr * weight_decay`` of the weights in a step, whatever the growth is.
 
-    >>> z = torch.ones(1)
-    >>> z.grad = torch.zeros(1)
-    >>> MinimaxAdamW([z], lr=0.1).step()
-    >>> z
-    tensor([0.9990])
+    Examples:
+        >>> z = torch.ones(1)
+        >>> z.grad = torch.zeros(1)
+        >>> MinimaxAdamW([z], lr=0.1).step()
+        >>> z
+        tensor([0.9990])
     """
 
     def __init__(

@@ -10,7 +10,7 @@ from ..._core.options import Group
 from ..._engine.operations import step_size_of
 from .player import PERIOD, Player, Sample
 
-# The constants were chosen on the tasks that docs/gans.md does not mark as held out.
+# The constants were chosen on the tasks that docs/results/gans.md does not mark as held out.
 PATIENCE = 10  # steps as Adam, before any evidence counts
 _ALIVE = 0.02  # of g²/s². Below it a player has won or is paused, and goes back to Adam's step.
 

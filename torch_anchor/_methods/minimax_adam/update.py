@@ -1,4 +1,4 @@
-"""The update, for the gradient g, its mean m at the rate 1 − β, and s, Adam's denominator::
+"""The update, for the gradient g, its mean m at the rate 1 − β, and s, Adam's denominator:
 
     w ← w − growth·lr·[g + push·(g − m)] / (stretch·s)
 

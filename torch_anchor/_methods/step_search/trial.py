@@ -1,4 +1,4 @@
-"""The moves of a trial. With the step τ, the extra stride η, s = τ + η and the residual F::
+"""The moves of a trial. With the step τ, the extra stride η, s = τ + η and the residual F:
 
     w    = z + β·(z̄ − z)
     half = w − (1 − β)·s·G(z)
