@@ -11,7 +11,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy, toc.integrate]
 
 markdown_extensions:
   - pymdownx.betterem: { smart_enable: all } # z* is no emphasis
@@ -30,6 +30,7 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             docstring_section_style: list
             filters: ["!^_"]
+            line_length: 96
             members_order: source
             merge_init_into_class: true
             separate_signature: true

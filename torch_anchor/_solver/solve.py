@@ -41,7 +41,8 @@ class SolveResult:
         message: The status in words, with what to try next.
         history: (evaluations, residual) each time that the residual had fallen by 1%.
         parts: The solution as one tensor for each of the game's, in their shapes.
-        statuses, residuals: Those of each game along ``batch_dim``, or of the one game.
+        statuses: That of each game along ``batch_dim``, or of the one game.
+        residuals: Likewise.
 
     Examples:
         >>> start = torch.zeros(2), torch.zeros(2)

@@ -29,6 +29,9 @@ class Problem(nn.Module):
         Problem(x0, y0, objective=lambda x, y: x @ y)  # G = (∇ₓf, −∇ᵧf) by autograd
         Problem(z0, operator=lambda z: z - torch.cos(z))  # G need not be a gradient
 
+    ``lipschitz``, ``rho`` and ``solution`` become attributes, which are None if unknown, and which
+    `Certificate` needs.
+
     Args:
         x, y: Where the players start; they become the parameters ``x`` and ``y``, or ``z`` if
             there is no ``y``. A floating tensor is copied and keeps its dtype, an ``nn.Parameter``

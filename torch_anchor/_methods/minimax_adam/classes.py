@@ -112,10 +112,8 @@ class MinimaxAdam(AveragedAdam):
             evidence = learning.weigh(player, weights, anchor, gradient, sample, steps)
             new = learning.learn(player, beta, learned, evidence)
             learned = Learned(*player.if_due(is_due, new, learned))
-        is_adam, least = (
-            were_replaced | (learned.age <= learning.PATIENCE),
-            learning.adams_push(first),
-        )
+        is_adam = were_replaced | (learned.age <= learning.PATIENCE)
+        least = learning.adams_push(first)
         push = learned.push.clamp(min=least).masked_fill(is_adam, least)
         growth = learned.growth.masked_fill(is_adam, 1)
 

@@ -14,7 +14,7 @@ from .player import PERIOD, Player, Sample
 PATIENCE = 10  # steps as Adam, before any evidence counts
 _ALIVE = 0.02  # of g²/s². Below it a player has won or is paused, and goes back to Adam's step.
 
-_STRIDE = 1.0  # the step, over that of a random walk that comes as far from the anchor
+_REACH = 1.0  # the step, over that of a random walk that comes as far from the anchor
 _SLOW = 0.011  # of the anchor's size. A walk with shorter steps is taken for a fine-tuning.
 _SLOW_IF_NEW = 0.005  # the same for an untrained model, whose lr may be as small if it is equalised
 _NEW = 0.25  # of the biases and gains. If so many begin at zero, the model is untrained.
@@ -78,7 +78,7 @@ def learn(player: Player, beta: float, old: Learned, evidence: Evidence) -> Lear
     walk = evidence.distance / age.sqrt()
     slowest = _SLOW_IF_NEW * evidence.first_size, _SLOW * evidence.first_size
     slow = torch.where(evidence.zeros >= _NEW, *slowest)
-    step = _STRIDE * walk * (walk / slow).square().clamp(max=1)
+    step = _REACH * walk * (walk / slow).square().clamp(max=1)
     swelling = (evidence.size / evidence.first_size).clamp(1, _MOST_SWELLING)
     room = (swelling / (1 + age / _FADE).sqrt()).clamp(max=_MOST_ROOM)
     longest = _LONGEST * room * evidence.first_size

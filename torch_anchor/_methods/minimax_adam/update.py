@@ -22,7 +22,7 @@ from .player import Player
 def descend(
     player: Player, beta: float, push: Tensor, length: Tensor, deficit: Tensor, steps: Tensor
 ) -> Tensor:
-    """The recurrence, as Adam's fused kernel and one more pass. Returns the new deficit.
+    """The recurrence, as Adam's fused kernel and one more sweep. Returns the new deficit.
 
     The kernel steps along β·m + (1 − β)·g and leaves that in m. Taking ``spare`` times g out again
     scales what m holds, until the next step has g and m in the push's proportion. A steady gradient
