@@ -27,11 +27,11 @@ from torch_anchor._monitor.snapshots import Learned
 
 from ..gan.data import Sources
 from ..gan.methods import METHODS, OURS, Method
-from ..gan.study import Study
+from ..gan.study import RESULTS, Study
 from ..gan.tasks import TASKS, Setting
 from ..gan.training import train
 
-RESULTS = Path(__file__).with_name("results.jsonl")
+STORED = Path(__file__).with_name("results.jsonl")
 SAME_AS_ANOTHER = ("long", "long-codec")  # but for their length
 UNDECIDED = ("unclear", "too short")
 HARM = 1.1  # times the distance of the task's better healthy run
@@ -139,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--tasks", nargs="*", choices=names, default=names)
     add("--seeds", type=int, nargs="+", default=[2])
     add("--steps", type=int, default=600, help="of the generator")
-    add("--results", type=Path, default=RESULTS)
+    add("--results", type=Path, default=STORED)
     add("--fashion-mnist", type=Path, default=Path("data"), metavar="FOLDER")
     add("--adult", type=Path, default=Path("data/adult.csv"))
     flags = parser.parse_args(argv)

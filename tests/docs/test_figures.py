@@ -1,0 +1,67 @@
+"""The README's figures, and the tables behind them, are those of the stored runs."""
+
+import re
+
+import pytest
+
+from benchmarks.gan import study, tables, tasks
+from support import ROOT
+
+README = " ".join((ROOT / "README.md").read_text("utf-8").split())
+STORED = sorted(ROOT.glob("benchmarks/*/results/*.md"))
+
+
+def stored(name):
+    return (ROOT / "benchmarks" / name).read_text("utf-8")
+
+
+def rows(text):
+    """The cells of each table row by its first, which several tables may share: the first wins."""
+    lines = [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| ")]
+    return {first: cells for first, *cells in reversed(lines)}
+
+
+@pytest.fixture(scope="module")
+def studies():
+    return [study.Study(task, study.RESULTS, study.RESULTS) for task in tasks.TASKS.values()]
+
+
+def test_the_gan_table(studies):
+    measured = rows(tables.report(studies))
+    for label, row, column in [
+        ("from noise, at published settings", "of the images from noise", 0),
+        ("recipes, at published settings", "of the recipes", 0),
+        ("at settings tuned for Adam", "geometric mean", 1),
+        ("against tuned Adam", "geometric mean", 2),
+    ]:
+        last, averaged = re.findall(r"[\d.]+", measured[row][column])
+        assert f"{label} | {last} | {averaged} |" in README
+
+
+def test_the_tasks_that_it_harms(studies):
+    tuned = list(filter(None, (tables.ratios(each, tables.RATIOS["tuned"]) for each in studies)))
+    worse = sum(max(readings) > 1.1 for readings in tuned)
+    assert f"over a tenth worse on {worse} of {len(tuned)} tasks" in README
+
+
+def test_the_cost_of_a_step():
+    measured = rows(stored("cost/results/step.md"))
+    plain, fused = (float(measured[f"MinimaxAdam / {x}Adam"][0]) for x in ("", "fused "))
+    assert f"{plain:.1f} times Adam's time, or {fused:.1f} times fused Adam's" in README
+
+
+def test_the_solver():
+    def figure(words):
+        return float(re.search(rf"{words} ([\d.]+)", stored("solver/results/compare.md"))[1])
+
+    fewer, finished = figure("a peer needs fewer on"), figure("A peer finishes")
+    gain, slower = figure("over solve's:"), figure("fastest peer's:")
+    assert f"{gain:.1f} times as many gradients" in README
+    assert f"fewer on {fewer:.0f} of {finished:.0f}, and `solve` takes {slower:.1f} times" in README
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
+def test_a_stored_table_is_that_of_the_manual(path):
+    page = (ROOT / "docs" / "results" / f"{path.parents[1].name}.md").read_text("utf-8")
+    table = [line for line in path.read_text("utf-8").splitlines() if line.startswith("|")]
+    assert len(table) > 2 and "\n".join(table) in page
