@@ -30,7 +30,11 @@ def complete(method: Method, group: Group, warned: set[str]) -> None:
     """Check a group that has torch's defaults, and add the counters and the implied options."""
     first = method.param_groups[0] if method.param_groups else {}
     owner = first.get("method", type(method).__name__)
-    counters = {**method._control.counters(), "method": owner, "format_version": FORMAT_VERSION}
+    counters = {
+        **method._step_control.counters(),
+        "method": owner,
+        "format_version": FORMAT_VERSION,
+    }
     counters.update(iteration=first.get("iteration", 0), phase=first.get("phase", 0))
     options.check_keys(owner, group.keys() - counters.keys(), method.defaults, method._optional)
     refuse_repeats(owner, group)
@@ -41,10 +45,10 @@ def complete(method: Method, group: Group, warned: set[str]) -> None:
     implied = {"lr"} if group["lr"] is None and "lipschitz" in group else set()
     options.check_values(owner, group, set(method._option_names(group)) - implied)
     options.check_first_lr(owner, group, method.defaults)
-    counters.update(method._control.memory(group))
+    counters.update(method._step_control.memory(group))
     lost = [] if "format_version" in group else sorted(group.keys() & counters.keys())
     group.update(counters)
-    method._control.complete(method, group)
+    method._step_control.complete(method, group)
     method.check(group)
     smallest_c0 = schedule.smallest_c0(method._final_step(group))
     group["c0"] = group["c0"] or _C0_MARGIN * smallest_c0

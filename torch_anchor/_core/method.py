@@ -25,7 +25,7 @@ class Method(torch.optim.Optimizer):
     """The hooks of `AnchoredOptimizer`."""
 
     _zero: Zero | None
-    _control: StepControl
+    _step_control: StepControl
 
     def phases(self) -> Sequence[Phase]:
         """The updates of the current iteration, one for each gradient that it takes.
@@ -100,7 +100,7 @@ class Method(torch.optim.Optimizer):
         rule = self.step_rule(group)
         if ahead:
             group = {**group, **schedule.advanced(group, rule)}
-        return schedule.coefficients(group, rule, self._anchor(group))
+        return schedule.coefficients(group, rule, self._anchor_form(group))
 
     # Hooks that only the built-in methods need.
 
@@ -110,9 +110,9 @@ class Method(torch.optim.Optimizer):
     _occasional = frozenset({"anchor", "lead", "normal"})
     """The buffers that only some options need."""
 
-    _control_type = StepControl
+    _step_control_type = StepControl
 
-    def _anchor(self, group: Group) -> Anchor:
+    def _anchor_form(self, group: Group) -> Anchor:
         """How the group keeps its anchor."""
         return POSITION
 
@@ -129,14 +129,14 @@ class Method(torch.optim.Optimizer):
     def _option_names(self, group: Group) -> list[str]:
         return [name for name in (*self.defaults, *self._optional) if name in group]
 
-    def _buffers(self, group: Group) -> Buffers:
-        positions = self._anchor(group).positions(group)
+    def _state_buffers(self, group: Group) -> Buffers:
+        positions = self._anchor_form(group).positions(group)
         return Buffers(tuple(self.buffers(group)), positions, self._occasional)
 
     def _begin(self, v: Vectors, group: Group) -> None:
         # Not at construction: weights are often loaded or broadcast after that.
         self.rest(v, group)
-        self._anchor(group).begin(v, group)
+        self._anchor_form(group).begin(v, group)
 
     def _undo_look_ahead(self, v: Vectors, group: Group, beta: float) -> None:
         v.weights.add_(v.lead, -1)
@@ -163,7 +163,7 @@ class Method(torch.optim.Optimizer):
         return v.program
 
     def _bind(self, program: list[Operation], group: Group, params: list[Tensor]) -> list[Job]:
-        return bind(program, params, self.state, self._buffers(group))
+        return bind(program, params, self.state, self._state_buffers(group))
 
     @torch.no_grad()
     def _run(self, program: list[Operation], group: Group, params: list[Tensor]) -> None:

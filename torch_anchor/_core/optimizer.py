@@ -107,7 +107,7 @@ class AnchoredOptimizer(Views):
             self._go_to_iterate(group)
         for group in self.param_groups:
             progress.start_over(group)
-            group.update(self._control.memory(group), phase=0)
+            group.update(self._step_control.memory(group), phase=0)
         self._loads.forget()
         self._before_and_shown.clear()
         self._publish()
@@ -162,10 +162,10 @@ class AnchoredOptimizer(Views):
 
     def _create_attributes(self) -> None:
         super()._create_attributes()
-        self._zero, self._control = None, self._control_type()
+        self._zero, self._step_control = None, self._step_control_type()
         self._warned: set[str] = set()
 
     def _fit_state(self, group: Group) -> None:
         for param in group["params"]:
             if not torch.nn.parameter.is_lazy(param):
-                refit(param, self._buffers(group), self.state[param])
+                refit(param, self._state_buffers(group), self.state[param])

@@ -36,7 +36,7 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     before = [group.copy() for group in groups]
     try:
         preparations = _take_back(method, idle)
-        method._control.decide(method)
+        method._step_control.decide(method)
         phases = method.phases()
         beginnings, updates = _plan(method, phases[method.phase], idle)
     except BaseException:
@@ -55,7 +55,7 @@ def advance(method: Views, compiling: bool) -> list[Any]:
             left.append(job.for_compiler())
         else:
             job.run()
-    method._control.learn(method, updates)
+    method._step_control.learn(method, updates)
     for group, now, (places, _) in zip(groups, views, idle, strict=True):
         now.started, now.idle, now.phase = True, places, 0 if ends else now.phase + 1
         if ends:

@@ -127,7 +127,7 @@ class Views(Method):
                     _restore(self._open_blocks[0])
                 for group in self.param_groups:
                     if anchor and group["anchor"] != "none" and Progress(group).started:
-                        program = self._record(self._anchor(group).show, group)
+                        program = self._record(self._anchor_form(group).show, group)
                         self._run(program, group, group["params"])
                     else:
                         self._go_to_iterate(group)
@@ -144,9 +144,9 @@ class Views(Method):
     def _anchor_of(self, param: Tensor, group: Group, kept: dict[Tensor, Tensor]) -> Tensor:
         if group["anchor"] == "none" or not Progress(group).started:
             return param.detach().clone()
-        refit(param, self._buffers(group), entry := self.state[param])
+        refit(param, self._state_buffers(group), entry := self.state[param])
         anchor = entry["anchor"].clone()
-        if isinstance(offset := self._anchor(group), Offset):
+        if isinstance(offset := self._anchor_form(group), Offset):
             parts = self._exact_weights([param], group).values()
             entries = local(anchor).zero_()
             for part in parts:
@@ -168,7 +168,7 @@ class Views(Method):
         for param in params:
             tensors[param, "weights"] = param
             if Progress(group).started and param.dtype.itemsize == 2:
-                refit(param, self._buffers(group), self.state[param])
+                refit(param, self._state_buffers(group), self.state[param])
                 tensors[param, REMAINDER] = self.state[param][REMAINDER]
         return tensors
 

@@ -56,7 +56,7 @@ class FEG(AnchoredOptimizer):
         True
     """
 
-    _control_type = control.StepSearch
+    _step_control_type = control.StepSearch
 
     def __init__(
         self,

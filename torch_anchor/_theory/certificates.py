@@ -77,7 +77,7 @@ class Certificate:
     def anchor_norm_squared(self) -> float | None:
         """`norm_squared` at an averaging anchor, which is then the answer, and otherwise None."""
         group = self._group
-        if group.get("anchor") != "average" or isinstance(self._opt._anchor(group), Offset):
+        if group.get("anchor") != "average" or isinstance(self._opt._anchor_form(group), Offset):
             return None
         return self._residual(self._point("at_anchor"))
 

@@ -101,8 +101,8 @@ def unpack(method: Method, saved: Any) -> Unpacked:
             _from_adam(old, live, method) if from_adam else _from_ours(old, live, method, entries)
         )
         method.check(group)
-        groups.append({**method._control.memory(group), **group, "params": old["params"]})
-        buffers = method._buffers(group)
+        groups.append({**method._step_control.memory(group), **group, "params": old["params"]})
+        buffers = method._state_buffers(group)
         needed = method.buffers({**group, **{k: old.get(k) for k in method._optional}})
         for key, param, entry in zip(old["params"], live["params"], entries, strict=True):
             if entry and not from_adam and Progress(group).started:
@@ -134,7 +134,9 @@ def adams_options(old: Group, live: Group) -> Group:
 
 def _from_adam(old: Group, live: Group, method: Method) -> Group:
     """Adam's options and moments carry over; the anchor starts at the weights."""
-    ours = {name: value for name, value in live.items() if name not in method._control.learned_keys}
+    ours = {
+        name: value for name, value in live.items() if name not in method._step_control.learned_keys
+    }
     fresh = {**progress.at_restart(), "phase": 0, "idle": (), "format_version": FORMAT_VERSION}
     return {**ours, **adams_options(old, live), **fresh}
 
@@ -152,7 +154,7 @@ def _from_ours(old: Group, live: Group, method: Method, entries: list[Any]) -> G
     added = [n for n in method._option_names(live) if n in method._optional or n not in options.ALL]
     group = {"idle": (), **{name: live[name] for name in added}, **old, "method": live["method"]}
     required = [name for name in method.defaults if name in live]
-    require([*required, *method._control.counters()], group, "a parameter group")
+    require([*required, *method._step_control.counters()], group, "a parameter group")
     for name in {"betas", "growth"} & group.keys():  # some stores hand tuples back as lists
         group[name] = plain(name, group[name])
     if "constraint" in old and not callable(old["constraint"]):
@@ -174,7 +176,7 @@ def check_version(saved: Group, newest: int) -> None:
 
 def _adam_steps(method: Method, group: Group, entries: Iterable[Any]) -> int:
     """The largest of Adam's counters, where an anchor would be left behind as it rises."""
-    if group["anchor"] == "none" or isinstance(method._anchor(group), Offset):
+    if group["anchor"] == "none" or isinstance(method._anchor_form(group), Offset):
         return 0
     return most_steps(entries)
 

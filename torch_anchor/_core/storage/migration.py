@@ -29,7 +29,7 @@ def update(method: Method, forms: Forms, formats: bool = True) -> None:
         is_old = now.format_version == 1
         if is_old and not formats:
             continue
-        wanted = isinstance(method._anchor(group), Offset)
+        wanted = isinstance(method._anchor_form(group), Offset)
         held, seen = forms.get(place, (wanted, None))
         held = not is_old and (held if entry is seen else wanted)
         if held != wanted and now.started and group["anchor"] != "none":
@@ -42,7 +42,7 @@ def update(method: Method, forms: Forms, formats: bool = True) -> None:
 @torch.no_grad()
 def _reflect(method: Method, group: Group) -> None:
     """Position and offset are each the weights less the other."""
-    offset, now = method._anchor({**group, "anchor": "average"}), Progress(group)
+    offset, now = method._anchor_form({**group, "anchor": "average"}), Progress(group)
     assert isinstance(offset, Offset)
     params, v = [p for p in group["params"] if "anchor" in method.state[p]], Vectors(maximize=False)
     v.anchor.mul_(-1).add_(v.weights)

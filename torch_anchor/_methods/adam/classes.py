@@ -96,7 +96,7 @@ class AnchoredAdam(_AdamDirection):
     """
 
     _optional = ("constraint", "adapt", "growth")
-    _control_type = adaptive.Adaptation
+    _step_control_type = adaptive.Adaptation
 
     def __init__(
         self,
@@ -154,7 +154,7 @@ class AnchoredAdam(_AdamDirection):
             average.advance(v, group)
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
-        if isinstance(anchor := self._anchor(group), average.FixedPush):
+        if isinstance(anchor := self._anchor_form(group), average.FixedPush):
             anchor.to_iterate(v, group)
         else:
             optimistic.to_iterate(self, v, group)
@@ -163,7 +163,7 @@ class AnchoredAdam(_AdamDirection):
         super().check(group)
         adaptive.check(group)
 
-    def _anchor(self, group: Group) -> Anchor:
+    def _anchor_form(self, group: Group) -> Anchor:
         if group["anchor"] != "average":
             return POSITION
         return adaptive.LEARNED_PUSH if group.get("adapt") else average.FIXED_PUSH
@@ -281,5 +281,5 @@ class AnchoredExtraAdam(_AdamDirection):
         """From z^{k+1/2} to z^{k+1}."""
         extra.correct(self, v, group)
 
-    def _anchor(self, group: Group) -> Anchor:
+    def _anchor_form(self, group: Group) -> Anchor:
         return extra.AVERAGE if group["anchor"] == "average" else POSITION

@@ -108,7 +108,7 @@ def _judge(method: Method) -> Search:
 def _pieces(method: Method) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
     """The local entries of each parameter that has a gradient, of G and of its buffers."""
     for group in method.param_groups:
-        buffers = method._buffers(group)
+        buffers = method._state_buffers(group)
         for param in (param for param in group["params"] if param.grad is not None):
             entry = method.state[param] = fit(param, buffers, method.state[param])
             vectors = {name: local(buffer) for name, buffer in entry.items()}
