@@ -21,15 +21,6 @@ _AVERAGE_RATE = 0.7  # the offset is then little more than the last step
 _MOMENTUM_VOTES = 10  # β₁ fades over so many votes, so that a switch from Adam makes no jump
 
 
-def advance(v: Vectors, group: Group) -> None:
-    """From ẑ to ẑ⁺. The look-ahead takes the place of momentum."""
-    gradient, (beta1, beta2) = direction.gradient(v, group), group["betas"]
-    votes.vote(v, group, gradient)
-    beta1 *= max(0, 1 - max(0, Memory(group).votes - 1) / _MOMENTUM_VOTES)
-    settings = {**group, "betas": (beta1, beta2), "average_rate": _AVERAGE_RATE}
-    travel(v, settings, gradient, *votes.push_and_growth(group), growth_in_units=1.0)
-
-
 def check(group: Group) -> None:
     """Refuse options that contradict each other."""
     if group.get("adapt") and group["anchor"] != "average":
@@ -46,6 +37,14 @@ def check(group: Group) -> None:
 
 class _LearnedPush(FixedPush):
     """It comes with a second, slow anchor, which is a position."""
+
+    def advance(self, v: Vectors, group: Group) -> None:
+        """From ẑ to ẑ⁺. The look-ahead takes the place of momentum."""
+        gradient, (beta1, beta2) = direction.gradient(v, group), group["betas"]
+        votes.vote(v, group, gradient)
+        beta1 *= max(0, 1 - max(0, Memory(group).votes - 1) / _MOMENTUM_VOTES)
+        settings = {**group, "betas": (beta1, beta2), "average_rate": _AVERAGE_RATE}
+        travel(v, settings, gradient, *self.push_and_unit(group), growth_in_units=1.0)
 
     def push_and_unit(self, group: Group) -> tuple[Scalar, Scalar]:
         return votes.push_and_growth(group)

@@ -28,12 +28,6 @@ FORGETTING = 4  # a network leaves its start far behind, so its averages forget 
 _LONGEST_STEP = 3  # of lr, which Adam's steps do not pass on average
 
 
-def advance(v: Vectors, group: Group) -> None:
-    """From ẑ to ẑ⁺, at a fixed push."""
-    push, unit = FIXED_PUSH.push_and_unit(group)
-    travel(v, group, direction.gradient(v, group), push, unit, growth_in_units=1 + group["push"])
-
-
 def travel(
     v: Vectors, group: Group, gradient: Vector, push: Scalar, unit: Scalar, growth_in_units: float
 ) -> None:
@@ -88,6 +82,11 @@ class FixedPush(Average):
 
     def push_and_unit(self, group: Group) -> tuple[Scalar, Scalar]:
         return group["push"], 1 / (1 + group["push"])
+
+    def advance(self, v: Vectors, group: Group) -> None:
+        """From ẑ to ẑ⁺."""
+        gradient, (push, unit) = direction.gradient(v, group), self.push_and_unit(group)
+        travel(v, group, gradient, push, unit, growth_in_units=1 + group["push"])
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
         push, unit = self.push_and_unit(group)

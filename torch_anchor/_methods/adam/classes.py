@@ -146,12 +146,10 @@ class AnchoredAdam(_AdamDirection):
 
     def advance(self, v: Vectors, group: Group) -> None:
         """From one look-ahead point to the next."""
-        if group["anchor"] != "average":
-            optimistic.advance(self, v, group)
-        elif group.get("adapt"):
-            adaptive.advance(v, group)
+        if isinstance(anchor := self._anchor_form(group), average.FixedPush):
+            anchor.advance(v, group)
         else:
-            average.advance(v, group)
+            optimistic.advance(self, v, group)
 
     def to_iterate(self, v: Vectors, group: Group) -> None:
         if isinstance(anchor := self._anchor_form(group), average.FixedPush):
