@@ -30,7 +30,7 @@ def advance(method: Views, compiling: bool) -> list[Any]:
         return []
     method._catch_up()
     views = list(map(Progress, groups))
-    if True in [now.shows_iterate for now in views]:
+    if any(now.shows_iterate for now in views):
         method.train()
     method._loads.begin_step(groups)
     before = [group.copy() for group in groups]

@@ -26,6 +26,11 @@ class Buffers(NamedTuple):
     occasional: frozenset[str]
     """Those that go when an option has no more use for them. Other code's entries stay."""
 
+    @property
+    def claimed(self) -> set[str]:
+        """The keys of a parameter's state that are not other code's."""
+        return {*self.names, *self.occasional, REMAINDER}
+
 
 def names_for(dtype: torch.dtype, names: Sequence[str]) -> Sequence[str]:
     """A method's buffers, and the one that a parameter of this dtype adds."""
@@ -37,7 +42,7 @@ def fit(
     param: Tensor, buffers: Buffers, state: Mapping[str, Any], copy: bool = False
 ) -> dict[str, Any]:
     """The buffers of ``state`` on the parameter's device, in its layout, and in 32 bits or more."""
-    names, positions, occasional = buffers
+    names, positions, claimed = buffers.names, buffers.positions, buffers.claimed
     dtype = WIDER.get(param.dtype, param.dtype)
     dense = param if param.is_contiguous() else torch.empty_like(param, device="meta")
     layout = (type(param.data), dtype, param.device, dense.stride())
@@ -63,8 +68,7 @@ def fit(
             )
         else:
             fitted[name] = old
-    ours = {*fitted, *occasional, REMAINDER}
-    return fitted | {name: value for name, value in state.items() if name not in ours}
+    return fitted | {name: value for name, value in state.items() if name not in claimed}
 
 
 def refit(param: Tensor, buffers: Buffers, entry: dict[str, Any]) -> None:

@@ -140,8 +140,7 @@ def _needs(
 @functools.lru_cache
 def _keys(buffers: Buffers, dtype: torch.dtype) -> tuple[set[str], set[str], torch.dtype]:
     """The keys of a parameter's state, all that may be ours, and the dtype of its buffers."""
-    wanted = set(names_for(dtype, buffers.names))
-    return wanted, {*wanted, *buffers.occasional, REMAINDER}, WIDER.get(dtype, dtype)
+    return set(names_for(dtype, buffers.names)), buffers.claimed, WIDER.get(dtype, dtype)
 
 
 def sort(
