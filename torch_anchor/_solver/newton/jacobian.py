@@ -27,17 +27,14 @@ def measure(run: Run, layout: Layout, point: Point, typical: Tensor, stride: flo
         probe = space.retract(base.index_put((places,), moved[places]))
         return layout.gather(run.evaluate(probe) - at_base)
 
-    colours, count = sparsity.colours, int(sparsity.colours.max()) + 1
     read = torch.empty(len(layout.games), len(sparsity.rows), dtype=torch.float64, device="cpu")
-    for columns, some in zip(
-        _grouped(colours, count), _grouped(colours[sparsity.columns], count), strict=True
-    ):
+    for columns, some in layout.probes:
         read[:, some] = change(columns)[:, sparsity.rows[some]]
     error = _ROUNDING * space.epsilon * layout.gather(at_base).abs()
     read.masked_fill_(read.abs() <= error[:, sparsity.rows], 0)
     read /= lengths.where(lengths != 0, torch.inf)[:, sparsity.columns]
     jacobian = read.new_zeros(len(read), len(pattern.rows))
-    jacobian.index_copy_(1, pattern.slots(sparsity.rows, sparsity.columns), read)
+    jacobian.index_copy_(1, layout.read_slots, read)
     if not len(sparsity.dense_rows):
         return jacobian
 
@@ -55,8 +52,3 @@ def measure(run: Run, layout: Layout, point: Point, typical: Tensor, stride: flo
     if (is_off & ~all_others & (lengths != 0)).any():
         raise NotSymmetric
     return jacobian + mirrored * layout.padded(factors)[:, pattern.rows]
-
-
-def _grouped(labels: Tensor, count: int) -> tuple[Tensor, ...]:
-    """The places that have each label."""
-    return labels.argsort(stable=True).split(labels.bincount(minlength=count).tolist())

@@ -38,6 +38,8 @@ class Layout:
         members, owners: Each entry that is part of a sum, and the number of that sum.
         squared: Whether each sum is of z²/2, and not of z.
         border: The slots that join each member to its multiplier, above the diagonal.
+        probes: For each colour, its columns, and the entries of ``sparsity`` that they reveal.
+        read_slots: The slot of each entry of ``sparsity``.
     """
 
     def __init__(self, space: Space, games: Tensor, z: Tensor, sparsity: Sparsity) -> None:
@@ -64,6 +66,9 @@ class Layout:
         self.totals, self.low, self.high = (torch.cat(each, 1) for each in (totals, lows, highs))
         self.squared = torch.tensor(squared, dtype=torch.bool, device="cpu")
         self._lay_out_slots()
+        colours, count = sparsity.colours, int(sparsity.colours.max()) + 1
+        groups = _grouped(colours, count), _grouped(colours[sparsity.columns], count)
+        self.probes = list(zip(*groups, strict=True))
 
     def gather(self, vector: Tensor) -> Tensor:
         """Each game's entries of a vector."""
@@ -110,6 +115,7 @@ class Layout:
             torch.cat([sparsity.rows, self.members]),
             torch.cat([sparsity.columns, multipliers]),
         )
+        self.read_slots = pattern.slots(sparsity.rows, sparsity.columns)
         self.border = pattern.slots(self.members, multipliers)
         self.is_inner = (pattern.rows < width) & (pattern.columns < width)
         counts = self.owners.bincount(minlength=len(self.squared))
@@ -121,3 +127,8 @@ class Layout:
             label = torch.arange(pattern.size, device="cpu").index_put((self.members,), multipliers)
             keys = pattern.rows * pattern.size + label[pattern.columns]
             self._stretches = keys.masked_fill(~self.is_inner, -1).unique(return_inverse=True)[1]
+
+
+def _grouped(labels: Tensor, count: int) -> tuple[Tensor, ...]:
+    """The places that have each label."""
+    return labels.argsort(stable=True).split(labels.bincount(minlength=count).tolist())

@@ -94,14 +94,15 @@ def _sparse_attempts(
     """Where exact factors are dear, iteration goes first. Where they are too large, it goes on."""
     from . import sparse_krylov, sparse_lu
 
-    z, probes = rule.point.z, _PATIENCE * (int(found.colours.max()) + 1)
+    z = rule.point.z
     everything = torch.arange(len(z), device=z.device)[None]
     exact = Layout(run.space, everything, z, found)
     assert isinstance(exact.pattern, sparse_lu.SparsePattern)
     work, fits = exact.pattern.work, exact.pattern.work <= sparse_lu.MOST_WORK
 
     def price(work: float) -> int:
-        return probes + int(_SPARSE_PRICE * work / (1 + len(z) / _DEAR_EVALUATION))
+        algebra = _SPARSE_PRICE * work / (1 + len(z) / _DEAR_EVALUATION)
+        return _PATIENCE * len(exact.probes) + int(algebra)
 
     if work > _PATIENCE * _ITERATIVE_WORK:
         yield price(_ITERATIVE_WORK)
