@@ -80,10 +80,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = parser.parse_args(argv)
     print("| Task | Classes drawn | Collapse | Undecided | None | Precision | Coverage | Variety |")
     print(f"|---|---{'|--:' * 6}|")
-    results, sources = RESULTS, Sources(flags.fashion_mnist, Path())
+    sources = Sources(flags.fashion_mnist, Path())
     for name in flags.tasks:
         found = defaultdict(list)
-        for classes, quality in runs(Study(TASKS[name], results, sources), flags.seeds):
+        for classes, quality in runs(Study(TASKS[name], RESULTS, sources), flags.seeds):
             found[classes].append(quality)
         for classes in filter(found.get, ("all", "most", "half or fewer")):
             print(row(name, classes, found[classes]), flush=True)

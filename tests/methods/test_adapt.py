@@ -11,16 +11,14 @@ from torch.optim import lr_scheduler
 from support import (
     STORED,
     assert_same,
-    batch,
-    gan_losses,
     naive,
     network,
-    players,
     train,
+    train_players,
     trained,
     weights,
 )
-from torch_anchor import AnchoredAdam, AnchoredAdamW, Box, NonNegative, SaddleOperator
+from torch_anchor import AnchoredAdam, AnchoredAdamW, Box, NonNegative
 
 adapting = functools.partial(AnchoredAdam, lr=1e-3, betas=(0.5, 0.999), adapt=True)
 
@@ -163,16 +161,7 @@ def test_the_growth_does_not_undo_a_decay(lr):
 @pytest.mark.parametrize("zero_sum", [True, False])
 def test_each_player_learns_by_itself_however_its_weights_are_grouped(zero_sum):
     def run(arrange):
-        pair = players(torch.float64)
-        game = SaddleOperator(*pair, zero_sum=zero_sum)
-        optimizers = [adapting(groups) for groups in arrange(game.param_groups())]
-        for index in range(60):
-            for optimizer in optimizers:
-                optimizer.zero_grad()
-            game.backward(lambda index=index: gan_losses(*pair, batch(index), zero_sum))
-            for optimizer in optimizers:
-                optimizer.step()
-        return [weights(player) for player in pair], optimizers[0]
+        return train_players(adapting, arrange, zero_sum)
 
     joint, optimizer = run(lambda groups: [groups])
     assert growth_of(optimizer, 0) != growth_of(optimizer, 1)

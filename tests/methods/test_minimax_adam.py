@@ -14,12 +14,11 @@ from support import (
     assert_same,
     batch,
     every_minimax,
-    gan_losses,
     naive,
     network,
-    players,
     snapshot,
     train,
+    train_players,
     trained,
     weights,
 )
@@ -30,7 +29,6 @@ from torch_anchor import (
     MinimaxAdam,
     MinimaxAdamW,
     NonNegative,
-    SaddleOperator,
     Simplex,
 )
 from torch_anchor._methods.minimax_adam import learning
@@ -283,16 +281,7 @@ def test_the_scale_of_the_gradients_does_not_matter(scale):
 @pytest.mark.parametrize("zero_sum", [True, False])
 def test_each_player_learns_by_itself_however_its_weights_are_grouped(zero_sum):
     def run(arrange):
-        pair = players(torch.float64)
-        game = SaddleOperator(*pair, zero_sum=zero_sum)
-        optimizers = [MinimaxAdam(groups, 3e-3) for groups in arrange(game.param_groups())]
-        for index in range(60):
-            for optimizer in optimizers:
-                optimizer.zero_grad()
-            game.backward(lambda index=index: gan_losses(*pair, batch(index), zero_sum))
-            for optimizer in optimizers:
-                optimizer.step()
-        return [weights(player) for player in pair], optimizers[0]
+        return train_players(lambda groups: MinimaxAdam(groups, 3e-3), arrange, zero_sum)
 
     joint, optimizer = run(lambda groups: [groups])
     assert learned(optimizer, 0) != learned(optimizer, 1)

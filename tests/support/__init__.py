@@ -18,6 +18,7 @@ from torch_anchor import (
     Box,
     MinimaxAdam,
     MinimaxAdamW,
+    SaddleOperator,
 )
 
 ROOT = Path(__file__).parents[2]
@@ -131,3 +132,17 @@ def gan_losses(generator, discriminator, inputs, zero_sum=False):
     softplus = nn.functional.softplus
     critic_loss = softplus(fake).mean() + softplus(-real).mean()
     return -critic_loss if zero_sum else (softplus(-fake).mean(), critic_loss)
+
+
+def train_players(make, arrange, zero_sum):
+    """The weights and the first optimizer, of one for each list of groups from `arrange`."""
+    pair = players(torch.float64)
+    game = SaddleOperator(*pair, zero_sum=zero_sum)
+    optimizers = [make(groups) for groups in arrange(game.param_groups())]
+    for index in range(60):
+        for optimizer in optimizers:
+            optimizer.zero_grad()
+        game.backward(lambda index=index: gan_losses(*pair, batch(index), zero_sum))
+        for optimizer in optimizers:
+            optimizer.step()
+    return [weights(player) for player in pair], optimizers[0]
