@@ -66,10 +66,8 @@ class Job(NamedTuple):
         if counters := self.columns.get(COUNTER):
             if flags := [op.overflow for op in self.program if op.overflow is not None]:
                 torch._foreach_add_(counters, [1 - flags[0]] * len(counters))
-            elif counters[0].is_cpu and type(counters[0]) is Tensor:
-                torch._foreach_add_(counters, [_ONE] * len(counters))
             else:
-                torch._foreach_add_(counters, 1)
+                count_step(counters)
 
 
 class _Kind(NamedTuple):
@@ -195,6 +193,14 @@ def _sort(
         key = device, dtype, None if ordinary else spread(param), staged, gaps
         rows[key].append((param, grad, entry))
     return rows
+
+
+def count_step(counters: list[Tensor]) -> None:
+    """Add one to each counter."""
+    if counters[0].is_cpu and type(counters[0]) is Tensor:
+        torch._foreach_add_(counters, [_ONE] * len(counters))
+    else:
+        torch._foreach_add_(counters, 1)
 
 
 def block_size(tensor: Tensor, on_cpu: int = _CPU_BLOCK) -> int:

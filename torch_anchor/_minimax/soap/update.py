@@ -11,7 +11,7 @@ from ..._base.options import Group
 from ..._base.player import Player
 from ..._engine import shards
 from ..._engine.buffers import COUNTER, REMAINDER, Buffer, Buffers
-from ..._engine.jobs import block_size
+from ..._engine.jobs import block_size, count_step
 from ..._engine.vectors import Vectors
 from . import direction, migration, replicas, schedule
 from .direction import Chunk
@@ -75,7 +75,7 @@ def descend(player: Player) -> None:
                         group, list(filter(direction.is_weight, state)), buffers, pull, state
                     )
                 player.run(group, list(state), buffers, move, state)
-            torch._foreach_add_([entry[COUNTER] for entry in chunk.entries], 1)
+            count_step([entry[COUNTER] for entry in chunk.entries])
 
 
 def _shrink(share: Any, v: Vectors) -> None:
