@@ -5,6 +5,8 @@ import json
 import random
 from dataclasses import replace
 from functools import partial
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -16,6 +18,7 @@ from benchmarks.gan import (
     halpern,
     methods,
     quality,
+    real_width,
     scores,
     study,
     tables,
@@ -198,3 +201,17 @@ def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
     assert study.Study(task, tmp_path, tmp_path).tuned("ExtraAdam", "last") == [9, 9]
     for task in tasks.TASKS.values():
         assert {*task.tuning_seeds, *study.FINAL_SEEDS}.isdisjoint(task.report_seeds)
+
+
+def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatch):
+    for name, value in {"WIDTH": 2, "SCORE_EVERY": 1, "SAMPLES": 80, "SECONDS": 2}.items():
+        monkeypatch.setattr(real_width, name, value)
+    monkeypatch.setattr(real_width, "time", SimpleNamespace(process_time=count().__next__))
+    command = [f"--{flag}={idx_folder}" for flag in ("results", "figures", "fashion-mnist")]
+    courses = real_width.main(command)
+    assert [[point["step"] for point in course] for course in courses.values()] == [[1, 2]] * 4
+    assert (idx_folder / "real_width.png").exists()
+    monkeypatch.setattr(real_width, "train", None)
+    assert real_width.main(command[:1]) == courses
+    monkeypatch.setattr(real_width, "VERSION", real_width.VERSION + 1)
+    assert list(real_width.stored(idx_folder)) == list(courses)[1:]

@@ -1,0 +1,141 @@
+"""The example trainer at width 64 on Fashion-MNIST: MinimaxSOAP against Adam at three lrs.
+
+    python -m benchmarks.gan.real_width --figures docs/images
+
+Each run takes an hour of one core. The finished ones are stored, and are not trained again.
+"""
+
+import argparse
+import json
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.image import imread, imsave
+from torch import Tensor
+from torch.nn.functional import interpolate
+from torchvision.utils import make_grid
+
+from examples.trainer.loop import Batch, Gan
+from examples.trainer.model import NOISE_SIZE
+from torch_anchor._minimax.soap.update import VERSION
+
+from . import data
+from .scores import FrechetScore
+from .study import RESULTS
+
+OURS = "MinimaxSOAP"
+RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (1e-4, 3e-4, 1e-3)}}
+SIZE, WIDTH, BATCH = 32, 64, 64
+SECONDS, SCORE_EVERY, SAMPLES = 3600.0, 250, 2000
+READINGS = {"iterate": "last weights", "average": "averaged weights"}
+
+Course = list[dict[str, float]]
+
+
+def train(lr: float | None, real: Tensor, score: FrechetScore) -> tuple[Course, Tensor]:
+    """Return the scores along the run, and a grid of the averaged generator's last samples."""
+    torch.manual_seed(0)
+    optimizer = "minimax-soap" if lr is None else "adam"
+    options = {"loss": "non-saturating", "loop": "alternating", "size": SIZE, "width": WIDTH}
+    gan = Gan(argparse.Namespace(optimizer=optimizer, lr=lr, **options), 1, torch.device("cpu"))
+    noise, seconds = torch.randn(SAMPLES, NOISE_SIZE), 0.0
+    course: Course = []
+    while seconds < SECONDS:
+        start = time.process_time()
+        for batch in torch.randint(len(real), (SCORE_EVERY, BATCH)):
+            gan.step(Batch(real[batch], torch.randn(BATCH, NOISE_SIZE), torch.empty(0)))
+        seconds += time.process_time() - start
+        point = {"step": (len(course) + 1) * SCORE_EVERY, "seconds": round(seconds, 3)}
+        for reading, generator in gan.generators().items():
+            samples = torch.cat([generator(part) for part in noise.split(100)])
+            point[reading] = round(score(samples)["distance"], 2)
+        course.append(point)
+        print(point, flush=True)
+    return course, make_grid(samples[:64], normalize=True, value_range=(-1, 1))
+
+
+def stored(folder: Path) -> dict[str, Course]:
+    """The finished runs. One of an older rule of ours does not count."""
+    files = {name: _file(folder, name, ".json") for name in RUNS}
+    runs = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
+    return {n: run["course"] for n, run in runs.items() if n != OURS or run["version"] == VERSION}
+
+
+def distance(course: Course, reading: str, steps: float = torch.inf) -> float:
+    """The mean over the last fifth of the run, or of its first ``steps``."""
+    points = [point[reading] for point in course if point["step"] <= steps]
+    return fmean(points[4 * len(points) // 5 :])
+
+
+def table(courses: dict[str, Course]) -> str:
+    steps = min(course[-1]["step"] for course in courses.values())
+    lines = [f"| Run | After {steps:,} steps | After an hour | Steps in that hour |"]
+    lines.append("| --- | --- | --- | --- |")
+    for name, course in courses.items():
+        cells = (
+            "{:.1f} ({:.1f})".format(*(distance(course, reading, limit) for reading in READINGS))
+            for limit in (steps, torch.inf)
+        )
+        lines.append(f"| {name} | {' | '.join(cells)} | {course[-1]['step']:,} |")
+    return "\n".join(lines)
+
+
+def draw(courses: dict[str, Course], results: Path, folder: Path) -> None:
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    panels = figure.subplots(2, 3, sharey=False)
+    best = min(courses.keys() - {OURS}, key=lambda name: distance(courses[name], "average"))
+    for row, (reading, title), shown in zip(panels, READINGS.items(), (OURS, best), strict=True):
+        for axes, (x, label) in zip(row, (("step", "steps"), ("seconds", "seconds")), strict=False):
+            for name, course in courses.items():
+                axes.semilogy([p[x] for p in course], [p[reading] for p in course], label=name)
+            axes.set(xlabel=label, ylabel=f"Fréchet distance, {title}")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.grid(color="0.92", which="both")
+        row[2].imshow(imread(_file(results, shown, ".png")))
+        row[2].set_title(f"{shown}, averaged weights", fontsize=10)
+        row[2].set_axis_off()
+    panels[0][0].legend()
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / "real_width.png", dpi=90)
+
+
+def _file(folder: Path, name: str, suffix: str) -> Path:
+    return folder / f"real_width_{name.lower().replace(' ', '_')}{suffix}"
+
+
+def main(argv: Sequence[str] | None = None) -> dict[str, Course]:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--runs", nargs="*", choices=RUNS, default=list(RUNS), help="train only these")
+    add("--results", type=Path, default=RESULTS, help="the folder of finished runs")
+    add("--figures", type=Path, help="draw the picture into this folder")
+    add("--fashion-mnist", type=Path, default=Path("data"), help="as in benchmarks.gan.quality")
+    args = parser.parse_args(argv)
+    if missing := [name for name in args.runs if name not in stored(args.results)]:
+        images, labels = data.fashion_mnist(args.fashion_mnist)
+        real = interpolate(images, SIZE, mode="bilinear")
+        score = FrechetScore(real, labels)
+        args.results.mkdir(parents=True, exist_ok=True)
+    for name in missing:
+        course, grid = train(RUNS[name], real, score)
+        imsave(_file(args.results, name, ".png"), grid[0], vmin=0, vmax=1, cmap="gray")
+        run: dict[str, Any] = {"version": VERSION, "course": course}
+        _file(args.results, name, ".json").write_text(json.dumps(run) + "\n")
+    if courses := stored(args.results):
+        print(table(courses))
+    if args.figures:
+        draw(courses, args.results, args.figures)
+    return courses
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    main()
