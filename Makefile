@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.10
 OLDEST_VENV ?= .venv-oldest
 
-.PHONY: demo docs test test-oldest paper worst-cases
+.PHONY: demo docs test test-oldest gpu-report paper worst-cases
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/train_gan.py --optimizer minimax-soap
@@ -24,6 +24,9 @@ test: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/mypy --explicit-package-bases benchmarks
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+gpu-report: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.cost.gpu_report
 
 # The same tests on the oldest Python, with every dependency at its floor.
 test-oldest: $(OLDEST_VENV)/.floors

@@ -4,7 +4,7 @@ import sys
 import pytest
 import torch
 
-DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 torch.set_num_threads(1)  # the tensors are tiny, and the tests run side by side
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
@@ -18,6 +18,12 @@ def device(request):
     else:
         with torch.device(request.param):
             yield request.param
+
+
+@pytest.fixture(params=DEVICES + ["mps"] * torch.backends.mps.is_available())
+def single_precision_device(request):
+    """The name of each device there is, also of one that has no float64."""
+    return request.param
 
 
 @pytest.fixture(autouse=True, scope="session")

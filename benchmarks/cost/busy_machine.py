@@ -25,7 +25,7 @@ from examples.trainer.threads import shared_cores
 BUSY = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(10**5))"
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--busy", type=int, default=2, help="other processes")
     parser.add_argument("--seconds", type=float, default=12, help="of each turn")
@@ -53,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(
             f"{name}: {speed:.0f} steps a second, {speed / speeds['--threads 1']:.2f} of one thread"
         )
+    return speeds
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from torch.nn.functional import softplus
 
 from torch_anchor import MinimaxSOAP
 
-from .step import MODELS, Shapes, memory, parameters
+from .step import MODELS, Maker, Shapes, memory, parameters
 
 AGE = 1000  # The bases are refreshed ever more rarely, so the cost depends on the step.
 PERIOD = 27  # steps from one refresh to the next at that age
@@ -40,7 +40,8 @@ def dcgan(width: int) -> tuple[nn.Module, nn.Module]:
 
 def passes(generator: nn.Module, critic: nn.Module, batch: int) -> None:
     """The forward and backward passes of one iteration."""
-    fake, real = generator(torch.randn(batch, 100, 1, 1)), torch.randn(batch, 3, 64, 64)
+    fake = generator(torch.randn(batch, 100, 1, 1, device=next(critic.parameters()).device))
+    real = torch.randn_like(fake)
     (softplus(-critic(real)) + softplus(critic(fake.detach()))).mean().backward()
     softplus(-critic(fake)).mean().backward(inputs=list(generator.parameters()))
 
@@ -49,29 +50,35 @@ def aged(params: list[Tensor], player: str = "discriminator") -> MinimaxSOAP:
     optimizer = MinimaxSOAP(params, player=player)
     optimizer.step()
     for entry in optimizer.state.values():
-        entry["step"].fill_(AGE)
+        entry["step"] = entry["step"] + AGE  # the host reads a counter again that was replaced
     return optimizer
 
 
-def seconds(run: Callable[[], object], repeats: int) -> float:
-    start = time.thread_time()
+def seconds(run: Callable[[], object], repeats: int, device: str = "cpu") -> float:
+    def clock() -> float:
+        if device == "cpu":  # the thread's own clock leaves out the time of other processes
+            return time.thread_time()
+        torch.get_device_module(device).synchronize()
+        return time.perf_counter()
+
+    start = clock()
     for _ in range(repeats):
         run()
-    return (time.thread_time() - start) / repeats
+    return (clock() - start) / repeats
 
 
-def over_the_passes(width: int, batch: int) -> float:
-    generator, critic = dcgan(width)
+def over_the_passes(width: int, batch: int, device: str = "cpu") -> float:
+    generator, critic = (network.to(device) for network in dcgan(width))
     passes(generator, critic, batch)
     optimizers = aged([*generator.parameters()], "generator"), aged([*critic.parameters()])
-    steps = sum(seconds(optimizer.step, PERIOD) for optimizer in optimizers)
-    return steps / seconds(partial(passes, generator, critic, batch), 3)
+    steps = sum(seconds(optimizer.step, PERIOD, device) for optimizer in optimizers)
+    return steps / seconds(partial(passes, generator, critic, batch), 3, device)
 
 
-def over_the_peer(shapes: Shapes) -> float:
-    peer = SOAP(parameters(shapes))
+def over_a_peer(make: Maker, shapes: Shapes, device: str = "cpu") -> float:
+    peer, ours = make(parameters(shapes, device=device)), aged(parameters(shapes, device=device))
     peer.step()
-    return seconds(aged(parameters(shapes)).step, PERIOD) / seconds(peer.step, PEERS_PERIOD)
+    return seconds(ours.step, PERIOD, device) / seconds(peer.step, PEERS_PERIOD, device)
 
 
 def time_per_weight(shapes: Shapes) -> float:
@@ -86,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     embedding: Shapes = [(500, 64) if quick else (50_000, 1024)]
     figures = {
         "Both steps, over the passes of the DCGAN": over_the_passes(*(4, 2) if quick else (64, 64)),
-        "A step on ResNet-18, over pytorch-optimizer's SOAP": over_the_peer(resnet),
+        "A step on ResNet-18, over pytorch-optimizer's SOAP": over_a_peer(SOAP, resnet),
     }
     usual = time_per_weight(resnet)
     for name, shapes in {"ten ResNet-18": 10 * resnet, "the embedding": embedding}.items():

@@ -73,8 +73,10 @@ MODELS: dict[str, Callable[[], Shapes]] = {
 }
 
 
-def parameters(shapes: Shapes, dtype: torch.dtype = torch.float32) -> list[torch.Tensor]:
-    params: list[torch.Tensor] = [torch.nn.Parameter(torch.randn(s, dtype=dtype)) for s in shapes]
+def parameters(
+    shapes: Shapes, dtype: torch.dtype = torch.float32, device: str = "cpu"
+) -> list[torch.Tensor]:
+    params = [torch.randn(s, dtype=dtype, device=device, requires_grad=True) for s in shapes]
     for param in params:
         param.grad = torch.randn_like(param)
     return params

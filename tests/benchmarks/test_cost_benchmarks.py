@@ -1,16 +1,35 @@
 """The cost benchmarks run. Their timings are not tested."""
 
+import re
+from functools import partial
+from itertools import count
+from types import SimpleNamespace
+
 import pytest
 import torch
 
-from benchmarks.cost import monitor, soap, step
+from benchmarks.cost import gpu_report, monitor, operations, soap, step
 
 
-def test_the_step_benchmark_reports_every_pair(capsys, monkeypatch):
+def test_the_step_benchmark_divides_our_time_by_the_others(capsys, monkeypatch):
+    ticks = [0]
+
+    def clock():
+        ticks[0] += 1
+        return ticks[0]
+
+    class Slow(torch.optim.Adam):
+        def step(self):
+            ticks[0] += 1000
+
+    monkeypatch.setattr(step, "time", SimpleNamespace(thread_time=clock))
     monkeypatch.setattr(step, "GRADIENTS", 2)
-    step.main(["--models", "1,000 small", "--rounds", "1", "--threads", "1"])
-    report = capsys.readouterr().out
-    assert all(f"{ours} / {other}" in report for ours, other in step.PAIRS)
+    monkeypatch.setitem(step.MODELS, "DCGAN", lambda: [(64,)] * 10)
+    monkeypatch.setitem(step.OTHERS, "Adam", Slow)
+    step.main(["--models", "DCGAN", "--rounds", "1", "--threads", "1"])
+    ratios = dict(re.findall(r"\| (.+ / .+) \| ([\d.]+) \|", capsys.readouterr().out))
+    assert list(ratios) == [f"{ours} / {other}" for ours, other in step.PAIRS]
+    assert float(ratios["AnchoredAdam / Adam"]) == 0 < float(ratios["AnchoredAdam / fused Adam"])
 
 
 @pytest.mark.parametrize(
@@ -44,7 +63,41 @@ def test_the_memory_measure_sees_adams_temporaries():
     assert step.memory(torch.optim.Adam, [(1024, 1024)], torch.float32)[1] >= 1
 
 
-def test_the_monitor_benchmark_reports_a_share(capsys, monkeypatch):
+def test_the_monitor_benchmark_times_the_hooks_of_both_players(capsys, monkeypatch):
+    ticks = count()  # Each of the eight hooks takes one tick, of the 17 that pass.
+    clocks = SimpleNamespace(thread_time=ticks.__next__, process_time=iter([0, 20]).__next__)
+    monkeypatch.setattr(monitor, "time", clocks)
     monkeypatch.setattr(monitor, "WINDOW", 2)
     monitor.main(["--rounds", "1"])
-    assert "% of the training time" in capsys.readouterr().out
+    assert "Its hooks take 40.00%, and writing 15.00%" in capsys.readouterr().out
+
+
+def test_the_count_sees_reads_and_the_heavier_steps(monkeypatch):
+    monkeypatch.setattr(operations, "STEPS", 7)
+    counts, reads = operations.count(step.MinimaxAdam, [(8, 8)])
+    assert reads == 0 and len(set(counts)) == 2 and counts.count(max(counts)) == 1
+
+    class Reading(torch.optim.SGD):
+        def step(self):
+            self.param_groups[0]["params"][0].grad.sum().item()
+
+    assert operations.count(partial(Reading, lr=0.1), [(8, 8)]) == ([2] * 7, 7)
+
+
+def test_the_gpu_report_has_the_tests_and_the_costs(monkeypatch, capsys):
+    monkeypatch.setattr(soap, "PERIOD", 2)
+    monkeypatch.setattr(soap, "PEERS_PERIOD", 2)
+    monkeypatch.setattr(gpu_report, "run_tests", lambda device: f"3 passed on {device}")
+    monkeypatch.setattr(gpu_report, "SOAP", None)  # a measurement that fails
+    gpu_report.main(["--device", "cpu", "--quick"])
+    cells = dict(re.findall(r"\| (.+) \| (.+) \|", capsys.readouterr().out))
+    assert cells["Device tests"] == "3 passed on cpu"
+    assert float(cells["A step on ResNet-18, over fused Adam's"]) > 0
+    assert "TypeError" in cells["A step on ResNet-18, over pytorch-optimizer's SOAP"]
+
+
+def test_the_gpu_report_says_when_there_is_no_gpu(monkeypatch, capsys):
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: None)
+    with pytest.raises(SystemExit):
+        gpu_report.main([])
+    assert "found no GPU" in capsys.readouterr().err

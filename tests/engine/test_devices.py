@@ -1,16 +1,13 @@
 """What a GPU would be asked to do: on fake CUDA tensors, and by counting kernels and host reads."""
 
-import contextlib
 import functools
 from types import SimpleNamespace
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from benchmarks.cost.operations import Calls, fake_tensors
 from support import EVERYTHING, MINIMAX
 from torch_anchor import (
     EAG,
@@ -27,49 +24,6 @@ from torch_anchor import (
 
 SILENT = [name for name, make in EVERYTHING.items() if make.keywords.get("restart") != "adaptive"]
 SILENT.remove("user's")  # which reads, and steps one tensor at a time
-
-
-class WithoutDeviceGuard(TorchFunctionMode):
-    """In torch 2.7 these methods ask the driver for the device, even of a fake tensor."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        operators = {
-            torch.Tensor.copy_: torch.ops.aten.copy_,
-            torch.Tensor.__invert__: torch.ops.aten.bitwise_not,
-            torch.Tensor.__getitem__: _rows,
-        }
-        return operators.get(function, function)(*args, **(kwargs or {}))
-
-
-def _rows(tensor, index):
-    if isinstance(index, slice):
-        return torch.ops.aten.slice(tensor, 0, index.start, index.stop, index.step or 1)
-    return tensor.select(0, index)
-
-
-@contextlib.contextmanager
-def fake_tensors():
-    with FakeTensorMode(), WithoutDeviceGuard():
-        yield
-
-
-class Calls(TorchDispatchMode):
-    """Records the kernels. On fake tensors it skips in-place list kernels: some have no rule."""
-
-    def __init__(self, fake=False):
-        super().__init__()
-        self.fake, self.calls = fake, []
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        name = op.overloadpacket.__name__
-        if not op.is_view and op.namespace == "aten" and name != "empty_like":
-            self.calls.append((name, args, kwargs or {}))
-        if self.fake and name.startswith(("_foreach", "_fused")) and name.endswith("_"):
-            return None
-        return op(*args, **(kwargs or {}))
-
-    def named(self, *starts):
-        return [call for call in self.calls if call[0].startswith(starts)]
 
 
 def parameters(count, device="cpu", dtype=torch.float32, layout=torch.contiguous_format):

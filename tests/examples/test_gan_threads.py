@@ -49,6 +49,8 @@ def test_free_cores_are_the_idle_ones_and_our_own(monkeypatch):
     assert free_cores() == pytest.approx(1.25)
 
 
-def test_the_benchmark_reports_each_choice(capsys):
-    busy_machine.main(["--busy", "1", "--seconds", "0.01", "--rounds", "1"])
-    assert "the default: " in capsys.readouterr().out
+def test_the_benchmark_divides_the_steps_by_their_time(monkeypatch):
+    clock = count(step=0.5)  # Each turn has one step, and ends after a second.
+    monkeypatch.setattr(busy_machine, "time", SimpleNamespace(monotonic=clock.__next__))
+    speeds = busy_machine.main(["--busy", "1", "--seconds", "1", "--rounds", "2"])
+    assert speeds == {"--threads 1": 1, "the default": 1}
