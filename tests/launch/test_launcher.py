@@ -68,7 +68,7 @@ def test_a_script_that_fails_is_reported_on_and_leaves_adams_checkpoint(python, 
     assert (result.stdout, result.returncode) == ("MinimaxAdamW True\n", 1)
     assert "Replaced AdamW with MinimaxAdamW (2 tensors, train.py:7)" in result.stderr
     assert "KeyError: 'late'" in result.stderr and result.stderr.count('File "') == 1
-    assert result.stderr.endswith("learned push -1.00, growth 1.00 in 3 steps.\n")
+    assert "learned push -1.00, growth 1.00 in 3 steps.\n" in result.stderr
     assert "adapt/growth" in tags(tmp_path / "log")
     adam = torch.optim.AdamW(torch.nn.Linear(2, 1).parameters())
     adam.load_state_dict(torch.load(tmp_path / "saved.pt"))
@@ -104,12 +104,14 @@ def test_torchrun(python, is_outside, tmp_path):
     for _ in range(3):
         generator(torch.randn(2)).backward()
         zero.step()
+    if dist.get_rank() == 0:
+        torch.save(generator.state_dict(), "g.pt")
     dist.barrier()
     dist.destroy_process_group()
     """
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     torchrun += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    ours = ["-m", "torch_anchor", "--monitor", "log"]
+    ours = ["-m", "torch_anchor", "--monitor", "log", "--save-average"]
     # Without the two dashes, torchrun takes --monitor for an abbreviation of an option of its own.
     both = ours + torchrun if is_outside else [*torchrun, "-m", "--", *ours[1:]]
     result = python(*both, "train.py", train=script)
@@ -117,6 +119,7 @@ def test_torchrun(python, is_outside, tmp_path):
     for rank in range(2):
         assert f"rank {rank}] Replaced Adam with MinimaxAdam (generator, 2 t" in result.stderr
     assert result.stderr.count("in 3 steps") == 2 and "alone" not in result.stderr
+    assert "spread over the ranks" in result.stderr
     assert len(list((tmp_path / "log").iterdir())) == 1 and "adapt/push" in tags(tmp_path / "log")
 
 
@@ -140,3 +143,57 @@ def test_a_wrong_path_or_option_runs_nothing(arguments, message, monkeypatch, ca
     with pytest.raises(SystemExit, match="2"):
         command.main()
     assert message in capsys.readouterr().err
+
+
+def test_threads_that_begin_together_are_all_reached(python):
+    pool = "from concurrent.futures import ThreadPoolExecutor as Pool\n[*Pool(4).map(fit, [0] * 4)]"
+    result = python("-m", "torch_anchor", "train.py", train=TRAINER + pool)
+    assert result.stdout.count("MinimaxAdamW") == 4 and "--save-average" in result.stderr
+
+
+def test_an_unedited_script_samples_from_the_averaged_twin(python, tmp_path):
+    network = """
+    from torch import nn
+
+    def mlp(outputs):
+        return nn.Sequential(nn.Linear(2, 16), nn.ReLU(), nn.Linear(16, outputs))
+    """
+    train = """
+    import os, torch
+    from torch.nn.functional import softplus
+    from network import mlp
+
+    def fit(netG, judge):
+        opt_g, opt_d = (torch.optim.RMSprop(net.parameters(), 5e-5) for net in (netG, judge))
+        for _ in range(300):
+            real, fake = 3 + 0.1 * torch.randn(32, 2), netG(torch.randn(32, 2))
+            opt_d.zero_grad()
+            (softplus(-judge(real)) + softplus(judge(fake.detach()))).mean().backward()
+            opt_d.step()
+            opt_g.zero_grad()
+            softplus(-judge(fake)).mean().backward()
+            opt_g.step()
+
+    torch.manual_seed(0)
+    fit(netG := mlp(2), mlp(1))
+    torch.save({"model": {k: v.cpu().clone() for k, v in netG.state_dict().items()}}, "g.tmp")
+    os.replace("g.tmp", "g.pt")
+    """
+    sample = """
+    import sys, torch
+    from network import mlp
+
+    generator = mlp(2)
+    for file in sys.argv[1:]:
+        generator.load_state_dict(torch.load(file)["model"])
+        torch.manual_seed(0)
+        print((generator(torch.randn(500, 2)) - 3).norm(dim=1).mean().item())
+    """
+    flags = "--optimizer", "soap", "--save-average", "--discriminator", "judge"
+    result = python("-m", "torch_anchor", *flags, "train.py", train=train, network=network)
+    assert "generator, to judge by the name" in result.stderr, result.stderr
+    assert "discriminator, as you have said" in result.stderr
+    assert {file.name for file in tmp_path.glob("g*")} == {"g.pt", "g.averaged.pt"}
+    drawn = python("sample.py", "g.pt", "g.averaged.pt", sample=sample)
+    last, averaged = map(float, drawn.stdout.split())
+    assert averaged != last and averaged < 0.5

@@ -17,13 +17,14 @@ from torch.optim import Adam, AdamW
 from support import assert_same, batch, gan_losses, network, players, train, trained, weights
 from torch_anchor import EAG, MinimaxAdam, MinimaxAdamW, replace_adam
 
-CONSTRUCTORS = [kind.__init__ for kind in (torch.optim.Optimizer, Adam, AdamW)]
+TORCHS = torch.optim.Optimizer, Adam, AdamW, torch.optim.RMSprop
+CONSTRUCTORS = [kind.__init__ for kind in TORCHS]
 
 
 @pytest.fixture(autouse=True)
 def torch_is_restored():
     yield
-    assert [kind.__init__ for kind in (torch.optim.Optimizer, Adam, AdamW)] == CONSTRUCTORS
+    assert [kind.__init__ for kind in TORCHS] == CONSTRUCTORS
     assert type(Adam(network().parameters())) is Adam
 
 
@@ -39,7 +40,8 @@ def test_a_name_that_was_imported_earlier_builds_ours(theirs, ours, capsys):
         model, optimizer = trained(lambda params: theirs(params, 0.001, (0.5, 0.9)), 30)
     assert built == [optimizer] and type(optimizer) is ours and isinstance(optimizer, theirs)
     assert_same(weights(model), weights(trained(lambda p: ours(p, 0.001, (0.5, 0.9)), 30)[0]))
-    replaced, learned = capsys.readouterr().err.splitlines()
+    replaced, learned, offer = capsys.readouterr().err.splitlines()
+    assert "save_average=True saves them" in offer
     assert f"{theirs.__name__} with {ours.__name__} (4 tensors, test_replace_adam.py:" in replaced
     push, growth = optimizer.learned(optimizer.param_groups[0])
     assert learned.endswith(f"learned push {push:.2f}, growth {growth:.2f} in 30 steps.")
@@ -106,10 +108,11 @@ def test_what_is_left_alone_is_named_with_the_reason(make, kind, reason, capsys)
     assert "Replaced nothing" in conclusion
 
 
-def test_a_group_that_ours_refuses_leaves_no_trace_in_the_others():
+@pytest.mark.parametrize("held", [list, iter, lambda groups: dict(enumerate(groups)).values()])
+def test_a_group_that_ours_refuses_leaves_no_trace_in_the_others(held):
     def groups():
-        model = network()
-        return [{"params": model[0].parameters()}, {"params": model[2].parameters(), "rho": 1}]
+        first, _, last = network()
+        return held([{"params": first.parameters()}, {"params": last.parameters(), "rho": 1}])
 
     with replace_adam():
         optimizer = Adam(groups())
@@ -150,6 +153,12 @@ def test_the_report_follows_a_load_and_keeps_no_model_alive(capsys):
     [
         ({"keep_adam": True}, "Give it a folder"),
         ({"average": "no"}, "True or False"),
+        ({"optimizer": "SOAP"}, "'adam' or 'soap'"),
+        ({"adam_units": True}, "Ask for 'soap' too"),
+        ({"save_average": True, "average": False}, "Leave it on"),
+        ({"keep_adam": True, "monitor": "log", "optimizer": "soap"}, "one or the other"),
+        ({"leave": [None]}, "its number or its line"),
+        ({"generator": 1, "discriminator": "1"}, "named twice"),
         ({"monitor": 3}, "path of a folder"),
         ({"monitor": __file__ + "/log"}, "is no folder"),
     ],

@@ -83,7 +83,10 @@ def under_construction() -> Zero:
     """
     frame = inspect.currentframe()
     while frame and not (
-        frame.f_code.co_name == "__init__" and is_zero(frame.f_locals.get("self"))
+        frame.f_code.co_name == "__init__"
+        # Reading the variables of any other frame would keep them alive.
+        and frame.f_globals.get("__name__") == "torch.distributed.optim.zero_redundancy_optimizer"
+        and is_zero(frame.f_locals.get("self"))
     ):
         frame = frame.f_back
     return Zero(frame.f_locals["self"] if frame else None)

@@ -1,1 +1,1 @@
-"""Trying `MinimaxAdam` and `Monitor` on code that is not edited."""
+"""Trying our optimizers and `Monitor` on code that is not edited."""

@@ -1,6 +1,7 @@
 """The launcher's command line. It checks its arguments, and then becomes a plain ``python``."""
 
 import argparse
+import dataclasses
 import importlib.machinery
 import importlib.util
 import json
@@ -13,22 +14,24 @@ import uuid
 from pathlib import Path
 from typing import NoReturn
 
-from .replacement import Replacement
+from .settings import OPTIMIZERS, Settings
 from .startup.sitecustomize import FOLDER, VARIABLE
 
-_DESCRIPTION = """Run a script with each torch.optim.Adam and AdamW built as MinimaxAdam and
-MinimaxAdamW, also in the processes that it starts. Options go before the script."""
+_DESCRIPTION = """Run a script with our optimizers in the place of torch's, also in the processes
+that it starts. Options go before the script."""
+_LABELS = """WHICH is the variable that holds the optimizer's network, the optimizer's number, or
+the line that builds it: netD, 2 or train.py:142. Each of these options may be repeated."""
 
 
 def main() -> NoReturn:
     """Run the script of ``sys.argv``."""
     parser = _parser()
     flags = parser.parse_args()
-    options = {"monitor": flags.monitor, "keep_adam": flags.keep_adam, "average": flags.average}
+    options = {field.name: getattr(flags, field.name) for field in dataclasses.fields(Settings)}
     command = flags.command[flags.command[:1] == ["--"] :]
     try:
         _check_target(command, flags.is_module)
-        options["monitor"] = Replacement(**options).folder
+        options = dataclasses.asdict(Settings(**options))
     except (ValueError, ImportError) as error:
         parser.error(str(error))
     traces = Path(tempfile.gettempdir(), f"torch_anchor-{uuid.uuid4().hex}")
@@ -49,16 +52,36 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
+    add(
+        "--optimizer",
+        choices=OPTIMIZERS,
+        default="adam",
+        help="adam (the default) builds MinimaxAdam for Adam and AdamW. soap builds MinimaxSOAP "
+        "for those and for RMSprop, and the script's lr then only carries the schedule",
+    )
+    add("--adam-units", action="store_true", help="with soap: use the script's lr, to fine-tune")
+    add(
+        "--save-average",
+        action="store_true",
+        help="beside each file of weights that the script saves, write NAME.averaged.EXT",
+    )
     add("--monitor", metavar="DIR", help="attach Monitor, and log for TensorBoard into this folder")
     add("--keep-adam", action="store_true", help="replace nothing, for a run to compare with")
     add(
         "--no-average",
         dest="average",
         action="store_false",
-        help="save a copy of the weights, where the script never calls optimizer.eval()",
+        help="keep no moving average of the weights, which takes the memory of one copy",
     )
     add("-m", dest="is_module", action="store_true", help="run a module, as python -m does")
     add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    corrections = parser.add_argument_group("choices for one optimizer", _LABELS)
+    for flag, words in {
+        "--generator": "it trains a generator",
+        "--discriminator": "it trains a discriminator",
+        "--leave": "do not replace it",
+    }.items():
+        corrections.add_argument(flag, metavar="WHICH", action="append", default=[], help=words)
     return parser
 
 

@@ -1,31 +1,88 @@
-"""What the code that builds an optimizer calls the network that it trains."""
+"""What the code that builds an optimizer calls the network that it trains.
 
+It runs none of the script's code: modules and containers are read through their own dicts.
+"""
+
+import contextlib
+import dis
 import inspect
+import sys
 from collections.abc import Iterator
-from types import FrameType
+from itertools import islice
+from types import FrameType, SimpleNamespace
+from typing import Any
 
 from torch import Tensor, nn
 
-from .._monitor.roles import role
+_DEPTH, _WIDTH = 2, 64  # of the containers that are searched, since one may hold a data set
 
 
-def player_name(params: list[Tensor]) -> str | None:
-    """The nearest name on the call stack that tells a generator from a discriminator."""
-    frame, trained = inspect.currentframe(), set(params)
-    while frame := frame and frame.f_back:
-        for path, module in _modules(frame):
-            own = {param for param in module.parameters() if param.requires_grad}
-            # Several networks may share an optimizer, as a vocoder's discriminators do.
-            if own and own <= trained and params[0] in own:
-                for name in filter(role, (path.rpartition(".")[2], type(module).__name__)):
-                    return name
-    return None
+def network_names(params: list[Tensor]) -> list[str]:
+    """Return the names of the variables and the classes that hold it, the nearest first."""
+    frame, names = inspect.currentframe(), []
+    trained = set(map(id, params))
+    while params and (frame := frame and frame.f_back):
+        with contextlib.suppress(Exception):  # such as a dict that another thread is changing
+            for name, module, own in _networks(frame):
+                # Several networks may share an optimizer, as a vocoder's discriminators do.
+                if id(params[0]) in own and own <= trained:
+                    names += [name, type(module).__name__]
+    return [name for name in dict.fromkeys(names) if name != "self"]
 
 
-def _modules(frame: FrameType) -> Iterator[tuple[str, nn.Module]]:
-    variables = dict(frame.f_locals)
+def _networks(frame: FrameType) -> Iterator[tuple[str, nn.Module, set[int]]]:
+    variables = _variables(frame)
     if "self" in variables:
-        variables |= getattr(variables["self"], "__dict__", {})
+        variables |= _attributes(variables["self"])
     for name, value in variables.items():
-        if issubclass(type(value), nn.Module):  # isinstance would wake lazy proxies
-            yield from value.named_modules(prefix=str(name))
+        for key, module in _modules_in(str(name), value, _DEPTH):
+            yield from _with_children(key, module, set())
+
+
+def _variables(frame: FrameType) -> dict[str, Any]:
+    """Before Python 3.13, reading a function's variables copies them into a dict that it keeps."""
+    code = frame.f_code
+    if sys.version_info >= (3, 13) or not code.co_flags & inspect.CO_OPTIMIZED:
+        return dict(frame.f_locals)
+    steps = dis.get_instructions(code) if "locals" in code.co_names else ()
+    if any((step.opname, step.argval) == ("LOAD_GLOBAL", "locals") for step in steps):
+        return {}  # The script may hold that very dict.
+    variables = dict(kept := frame.f_locals)
+    for name in (*code.co_varnames, *code.co_cellvars, *code.co_freevars):
+        kept.pop(name, None)  # or the script's `del` would free nothing
+    return variables
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    try:
+        return dict(object.__getattribute__(value, "__dict__"))
+    except AttributeError:
+        return {}
+
+
+def _modules_in(name: str, value: Any, depth: int) -> Iterator[tuple[str, nn.Module]]:
+    kind, items = type(value), iter(list[Any]())  # isinstance would wake lazy proxies
+    if issubclass(kind, nn.Module):
+        yield name, value
+    elif issubclass(kind, dict | SimpleNamespace):
+        items = iter(dict.items(value if issubclass(kind, dict) else _attributes(value)))
+    elif kind in (list, tuple):
+        items = enumerate(value)
+    for key, item in islice(items, _WIDTH if depth else 0):
+        yield from _modules_in(key if type(key) is str else name, item, depth - 1)
+
+
+def _with_children(
+    name: str, module: nn.Module, seen: set[int]
+) -> list[tuple[str, nn.Module, set[int]]]:
+    """Return a module and those inside it, each with the ids of the weights that it trains."""
+    seen.add(id(module))
+    attributes, inside = _attributes(module), []
+    params = attributes.get("_parameters", {}).values()
+    own = {id(param) for param in params if param is not None and param.requires_grad}
+    for key, child in attributes.get("_modules", {}).items():
+        if child is not None and id(child) not in seen:
+            inside += (found := _with_children(name if key.isdigit() else key, child, seen))
+            own |= found[0][2]
+    seen.remove(id(module))
+    return [(name, module, own), *inside]

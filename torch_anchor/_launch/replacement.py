@@ -1,7 +1,7 @@
-"""Makes torch's constructors of Adam and AdamW build `MinimaxAdam` and `MinimaxAdamW`.
+"""Makes the constructors of torch's optimizers build ours.
 
 It is the classes' ``__init__`` that changes, and not their names in ``torch.optim``. So a name that
-was imported earlier is reached too, and subclasses, pickles and ``isinstance`` stay as they are.
+was imported earlier is reached too, and subclasses and pickles stay as they are.
 """
 
 import contextlib
@@ -9,39 +9,64 @@ import functools
 import inspect
 import multiprocessing.util
 import os
-import warnings
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch.optim import Adam, AdamW, Optimizer
+from torch import Tensor
+from torch.optim import Optimizer
 
-from .._base import zero
+from .._base import options, zero
 from .._base.optimizer import BaseOptimizer
-from .._minimax.adam.classes import MinimaxAdam, MinimaxAdamW
-from .._monitor import board
-from .naming import player_name
-from .report import Outcome, describe, say
+from .._minimax.optimizer import MinimaxOptimizer
+from .._monitor.roles import role
+from . import successors
+from .naming import network_names
+from .report import Outcome, calling_line, counted, say
+from .settings import LEAVE, Settings
+from .successors import REPLACED, Successor
+from .twins import Twins
 from .watching import Watcher
 
-_OURS: dict[type, Any] = {Adam: MinimaxAdam, AdamW: MinimaxAdamW}
+Labels = str | int | Sequence[str | int]
+
 _open: list["Replacement"] = []  # the innermost is in charge
 _originals: dict[Any, Callable[..., None]] = {}
+_one_at_a_time = threading.RLock()
 
 
 @contextlib.contextmanager
 def replace_adam(
-    *, monitor: str | os.PathLike[str] | None = None, keep_adam: bool = False, average: bool = True
-) -> Iterator[list[MinimaxAdam]]:
-    """Inside the block, ``torch.optim.Adam`` and ``AdamW`` build `MinimaxAdam` and `MinimaxAdamW`.
+    *,
+    monitor: str | os.PathLike[str] | None = None,
+    keep_adam: bool = False,
+    average: bool = True,
+    save_average: bool = False,
+    optimizer: str = "adam",
+    adam_units: bool = False,
+    generator: Labels = (),
+    discriminator: Labels = (),
+    leave: Labels = (),
+) -> Iterator[list[MinimaxOptimizer]]:
+    """Inside the block, ``torch.optim.Adam`` and ``AdamW`` build one of our optimizers.
 
-    It says on stderr what it replaces or leaves alone, and at the end what each has learned. It
-    holds for all threads of this process. For new processes, use ``python -m torch_anchor``.
+    It says on stderr what it replaces or leaves alone, and at the end what each has done. It holds
+    for all threads of this process. For new processes, use ``python -m torch_anchor``.
 
     Args:
         monitor: A folder, into which a `Monitor` of all optimizers logs until the block ends.
         keep_adam: Replace nothing, for a monitored run to compare with.
-        average: As in `MinimaxAdam`.
+        average: Whether the optimizers keep a moving average of the weights.
+        save_average: Beside each file of trained weights that is saved inside the block, write
+            ``NAME.averaged.EXT``, which has the averaged weights in their place.
+        optimizer: ``"adam"`` builds `MinimaxAdam` and `MinimaxAdamW`. ``"soap"`` builds
+            `MinimaxSOAP`, also for ``RMSprop``, and the given lr then only carries the schedule.
+        adam_units: `MinimaxSOAP` takes the given lr in Adam's units, as a fine-tuning needs.
+        generator: The optimizers that train a generator, where the names do not tell. Name each by
+            its network's variable, its number or its line: ``"netG"``, 1 or ``"train.py:142"``.
+        discriminator: Likewise, those that train a discriminator.
+        leave: Likewise, those that are not to be replaced.
 
     Yields:
         The list of the new optimizers, which fills as they are built.
@@ -54,8 +79,9 @@ def replace_adam(
         >>> type(opt).__name__, optimizers == [opt]
         ('MinimaxAdam', True)
     """
-    optimizers: list[MinimaxAdam] = []
-    replacement = Replacement(monitor, keep_adam, average, optimizers.append)
+    settings = Settings(**options.arguments(locals()))
+    optimizers: list[MinimaxOptimizer] = []
+    replacement = Replacement(settings, optimizers.append)
     replacement.begin()
     try:
         yield optimizers
@@ -64,31 +90,34 @@ def replace_adam(
         replacement.conclude()
 
 
+class Identity(NamedTuple):
+    """Who an optimizer is."""
+
+    title: str
+    """Enough to find it: its network, its size, and the line that builds it."""
+    name: str | None
+    """A name that tells a generator from a discriminator."""
+    choice: str | None
+    """What the user has chosen for it."""
+
+
 class Replacement:
     """One block or launch. A launch's processes each touch the file ``traces`` once they report."""
 
     def __init__(
         self,
-        monitor: Any,
-        keep_adam: bool,
-        average: bool,
-        collect: Callable[[MinimaxAdam], None] = lambda _: None,
+        settings: Settings,
+        collect: Callable[[MinimaxOptimizer], None] = lambda _: None,
         traces: Path | None = None,
     ) -> None:
-        for name, flag in (("keep_adam", keep_adam), ("average", average)):
-            if not isinstance(flag, bool):
-                raise ValueError(f"replace_adam got {name}={flag!r}. Set it to True or False.")
-        if keep_adam and monitor is None:
-            raise ValueError("Keeping Adam without a monitor would do nothing. Give it a folder.")
-        self.folder = None if monitor is None else board.usable_folder(monitor)
-        self._keep_adam, self._average = keep_adam, average
-        self._collect, self._traces = collect, traces
+        self.settings, self._collect, self._traces = settings, collect, traces
+        self._twins = Twins() if settings.save_average else None
         self._forget()
         self._process = os.getpid()
 
     def begin(self) -> None:
         """Take over torch's constructors."""
-        kinds: list[Any] = [] if _open else [Optimizer, *_OURS]
+        kinds: list[Any] = [] if _open else [Optimizer, *REPLACED["soap"]]
         for kind in kinds:
             _originals[kind] = kind.__init__
             kind.__init__ = _constructor(kind)
@@ -108,47 +137,120 @@ class Replacement:
         self._process = 0
 
     def conclude(self) -> None:
-        """Say what was learned, or why nothing was replaced."""
+        """Say what has been done, or why nothing was replaced."""
         if self._watcher:
             self._watcher.close()
         for outcome in self._outcomes:
             outcome.tell()
+        for label in (label for label in self.settings.labels if label not in self._labels):
+            say(f"No optimizer went by {label!r}. Name one by its number, or as it is named above.")
+        if self._twins:
+            self._twins.close()
+        elif self.settings.average and any(outcome.steps for outcome in self._outcomes):
+            flag = self._spelled("--save-average", "save_average=True")
+            say(f"The averaged weights are often better. {flag} saves them beside the script's.")
         if not self._built and not self._traces:
             say("Replaced nothing: no torch optimizer was built inside the block.")
-        elif self._built and not self._outcomes and not self._keep_adam:
+        elif self._built and not self._outcomes and not self.settings.keep_adam:
             say("Replaced nothing: every optimizer was left alone, for the reasons above.")
 
     def construct(self, optimizer: Any, params: Any, *args: Any, **keywords: Any) -> None:
-        """In the place of the constructor of a plain Adam or AdamW."""
-        kind, params = type(optimizer), _reusable(params)
-        for name in ("average", "constraint"):  # from the defaults of one that was replaced
+        """In the place of the constructor of one of torch's classes that is to be replaced."""
+        kind = type(optimizer)
+        if isinstance(params, Tensor):  # for torch's own error
+            return _originals[kind](optimizer, params, *args, **keywords)
+        params = successors.reusable(params)
+        for name in successors.OUR_OPTIONS:  # from the defaults of one that was replaced
             keywords.pop(name, None)
         arguments = inspect.signature(_originals[kind]).bind(optimizer, params, *args, **keywords)
-        options = dict(list(arguments.arguments.items())[2:], average=self._average)
-        reason = "Adam is to be kept" if self._keep_adam else _refusal(_OURS[kind], params, options)
-        if reason:
+        identity = self._identify(successors.tensors_in(params))
+        successor = self._successor(kind, arguments, identity)
+        if isinstance(successor, str):
             _originals[kind](optimizer, params, *args, **keywords)
-        else:
-            optimizer.__class__ = _OURS[kind]
-            optimizer.__init__(params, **options)
-            optimizer._takes_any_key = True  # it is too late to leave it alone
-        self.note(optimizer, kind, reason)
+            return self.leave_alone(optimizer, successor, identity)
+        successor.take_over(optimizer, params)
+        title = f"{successor.kind.__name__} {identity.title}"
+        say(f"Replaced {kind.__name__} with {title}.")
+        if self.settings.optimizer == "soap":
+            self._explain_soap(successor, identity)
+        self._outcomes.append(Outcome(optimizer, title))
+        self._collect(optimizer)
+        if self._twins:
+            self._twins.add(optimizer)
+        return self._watch(optimizer, identity)
 
-    def note(self, optimizer: Any, kind: type, reason: str | None) -> None:
-        """Tell of an optimizer that was asked for as ``kind``, and why if it has stayed so."""
+    def leave_alone(self, optimizer: Any, reason: str, identity: Identity | None = None) -> None:
+        """Say why an optimizer that has been built is what it was asked to be."""
+        identity = identity or self._identify(successors.tensors_in(optimizer.param_groups))
+        say(f"Left {type(optimizer).__name__} alone {identity.title}: {reason}.")
+        self._watch(optimizer, identity)
+
+    def _identify(self, params: list[Tensor]) -> Identity:
         self._enter_process()
         self._built += 1
-        outer = zero.under_construction().outer or optimizer
-        name = player_name([param for group in outer.param_groups for param in group["params"]])
-        title = f"({describe(outer, name)})"
-        if reason:
-            say(f"Left {kind.__name__} alone {title}: {reason}.")
+        if outer := zero.under_construction().outer:
+            params = successors.tensors_in(outer.param_groups)
+        names, line = network_names(params), calling_line()
+        labels = [*names, line, str(self._built)]
+        self._labels.update(labels)
+        name, choice = next(filter(role, names), None), self.settings.choice_for(labels)
+        title = ", ".join(filter(None, [name, counted(len(params), "tensor"), line]))
+        return Identity(f"({title})", name if choice in (None, LEAVE) else choice, choice)
+
+    def _successor(
+        self, kind: type, arguments: inspect.BoundArguments, identity: Identity
+    ) -> Successor | str:
+        """Return what is to be built in the place of ``kind``, or the reason to leave it alone."""
+        settings, is_soap = self.settings, self.settings.optimizer == "soap"
+        if settings.keep_adam or identity.choice == LEAVE:
+            return "Adam is to be kept" if settings.keep_adam else "you have asked for that"
+        if is_soap:
+            arguments.apply_defaults()
+        _, (_, params), *given = arguments.arguments.items()
+        try:
+            if is_soap:
+                choices = settings.average, role(identity.name or ""), settings.adam_units
+                successor = successors.minimax_soap(params, dict(given), *choices)
+            else:
+                successor = successors.minimax_adam(kind, params, dict(given), settings.average)
+            successor.rehearse()
+        except (TypeError, ValueError) as error:
+            return str(error).removesuffix(".")
+        return successor
+
+    def _explain_soap(self, successor: Successor, identity: Identity) -> None:
+        player, number = successor.options["player"], self._built
+        flags = self._spelled(
+            f"--generator {number}, --discriminator {number} or --leave {number}",
+            f"generator={number}, discriminator={number} or leave={number}",
+        )
+        if identity.choice:
+            say(f"It trains a {player}, as you have said.")
+        elif player:
+            say(f"It trains a {player}, to judge by the name. To correct that, give {flags}.")
         else:
-            say(f"Replaced {kind.__name__} with {type(optimizer).__name__} {title}.")
-            self._outcomes.append(Outcome(optimizer, f"{type(optimizer).__name__} {title}"))
-            self._collect(optimizer)
+            say(f"No name tells its player, which can ruin a discriminator's run. Give {flags}.")
+        if self._outcomes:
+            return
+        if self.settings.adam_units:
+            say("The script's lr is taken in Adam's units. Its betas and eps are not used.")
+        else:
+            flag = self._spelled("--adam-units", "adam_units=True")
+            say(
+                "Steps are relative to each layer's size, and the script's lr only carries the "
+                f"schedule. To fine-tune a pretrained model, give {flag}."
+            )
+        say(
+            "Checkpoints from this run resume only with MinimaxSOAP. Torch's optimizers load them, "
+            "and then raise a KeyError at the first step: to go back, load the weights alone."
+        )
+
+    def _spelled(self, flag: str, keyword: str) -> str:
+        return flag if self._traces else keyword
+
+    def _watch(self, optimizer: Optimizer, identity: Identity) -> None:
         if self._watcher:
-            self._watcher.add(outer, name)
+            self._watcher.add(zero.under_construction().outer or optimizer, identity.name)
 
     def _enter_process(self) -> None:
         """A forked worker reports on its own optimizers. It skips atexit, but not `Finalize`."""
@@ -161,8 +263,9 @@ class Replacement:
 
     def _forget(self) -> None:
         self._built = 0
+        self._labels: set[str] = set()
         self._outcomes: list[Outcome] = []
-        self._watcher = Watcher(self.folder) if self.folder else None
+        self._watcher = Watcher(self.settings.monitor) if self.settings.monitor else None
 
 
 def _constructor(kind: type) -> Callable[..., None]:
@@ -170,17 +273,19 @@ def _constructor(kind: type) -> Callable[..., None]:
 
     @functools.wraps(original)
     def __init__(self: Any, *args: Any, **keywords: Any) -> None:
-        if _open and kind in _OURS and type(self) is kind:
-            return _open[-1].construct(self, *args, **keywords)
-        original(self, *args, **keywords)
-        if _open and kind is Optimizer and (reason := _why_not(self)):
-            _open[-1].note(self, type(self), reason)
+        with _one_at_a_time:
+            replaced = REPLACED[_open[-1].settings.optimizer] if _open else ()
+            if type(self) is kind and kind in replaced:
+                return _open[-1].construct(self, *args, **keywords)
+            original(self, *args, **keywords)
+            if _open and kind is Optimizer and (reason := _why_not(self, replaced)):
+                _open[-1].leave_alone(self, reason)
         return None
 
     return __init__
 
 
-def _why_not(optimizer: Optimizer) -> str | None:
+def _why_not(optimizer: Optimizer, replaced: tuple[type, ...]) -> str | None:
     """For another class. None for one that is told of elsewhere, or that wraps the real one."""
     kind, frame = type(optimizer), inspect.currentframe()
     while frame := frame and frame.f_back:
@@ -190,30 +295,9 @@ def _why_not(optimizer: Optimizer) -> str | None:
         return None
     if isinstance(optimizer, BaseOptimizer):
         return "it is one of torch_anchor's already"
-    if issubclass(kind, Adam | AdamW):
+    if issubclass(kind, replaced):
         return "it is a subclass, whose own code would be lost"
+    names = [each.__name__ for each in replaced]
     if kind.__module__.startswith("torch."):
-        return "it is neither Adam nor AdamW"
-    return f"it comes from {kind.__module__}, and is not torch's Adam or AdamW"
-
-
-def _reusable(params: Any) -> Any:
-    """With each iterator turned into a list, so that a second constructor can read it."""
-    params = list(params) if isinstance(params, Iterator) else params
-    for group in params if isinstance(params, list | tuple) else ():
-        if isinstance(group, dict) and isinstance(group.get("params"), Iterator):
-            group["params"] = list(group["params"])
-    return params
-
-
-def _refusal(kind: Any, params: Any, options: dict[str, Any]) -> str | None:
-    """Our class's objection, from a trial on copies of the groups, which it would fill in."""
-    if isinstance(params, list | tuple):
-        params = [dict(item) if isinstance(item, dict) else item for item in params]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the real one gives them
-            kind(params, **options)
-    except (TypeError, ValueError) as error:
-        return str(error).removesuffix(".")
-    return None
+        return f"it is neither {' nor '.join(names)}"
+    return f"it comes from {kind.__module__}, and is not torch's {' or '.join(names)}"

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch.optim import Optimizer
 
 from .._base.options import caller_level
-from .._minimax.adam.classes import MinimaxAdam, learned_by
+from .._minimax.adam.classes import learned_by
 
 
 def say(message: str) -> None:
@@ -20,21 +20,24 @@ def say(message: str) -> None:
     sys.stderr.write(f"[torch_anchor{'' if rank is None else f', rank {rank}'}] {message}\n")
 
 
-def describe(optimizer: Optimizer, name: str | None) -> str:
-    """Enough to find it: its network, its size, and the line that is building it."""
+def counted(count: int, noun: str) -> str:
+    """Such as "1 step" or "2 steps"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def calling_line() -> str:
+    """The first line on the call stack that is neither torch's nor ours."""
     frame: Any = inspect.currentframe()
     for _ in range(caller_level() - 1):
         frame = frame.f_back or frame
-    place = f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
-    count = sum(len(group["params"]) for group in optimizer.param_groups)
-    return f"{f'{name}, ' if name else ''}{count} tensor{'s' * (count != 1)}, {place}"
+    return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
 
 
 class Outcome:
-    """What an optimizer has learned. It keeps no model alive, for scripts that train many."""
+    """What an optimizer has done. It keeps no model alive, for scripts that train many."""
 
-    def __init__(self, optimizer: MinimaxAdam, title: str) -> None:
-        self._title, self._words = title, ""
+    def __init__(self, optimizer: Optimizer, title: str) -> None:
+        self._title, self._words, self.steps = title, "", 0
         self._follow(optimizer)
         self._hook = optimizer.register_load_state_dict_post_hook(self._follow)
         self._finish = weakref.finalize(optimizer, self._put_into_words)
@@ -53,7 +56,8 @@ class Outcome:
 
     def _put_into_words(self) -> None:
         groups, self._groups = [group for group in self._groups if group["iteration"]], []
-        values = ("push {:.2f}, growth {:.2f}".format(*learned_by(group)) for group in groups)
-        steps = max((group["iteration"] for group in groups), default=0)
-        learned = f"learned {'; '.join(dict.fromkeys(values))} in {steps} step{'s' * (steps != 1)}"
-        self._words = learned if steps else "took no step"
+        self.steps = max((group["iteration"] for group in groups), default=0)
+        learned = (learned_by(group) for group in groups if "learned" in group)
+        values = dict.fromkeys("push {:.2f}, growth {:.2f}".format(*pair) for pair in learned)
+        steps = counted(self.steps, "step") if self.steps else "no step"
+        self._words = f"learned {'; '.join(values)} in {steps}" if values else f"took {steps}"

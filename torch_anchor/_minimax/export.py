@@ -57,9 +57,14 @@ def averaged_state_dict(
 
 
 def _live(model: nn.Module, optimizer: MinimaxOptimizer) -> dict[Tensor, Tensor]:
-    optimizer._read_groups()
     if set(model.parameters()).isdisjoint(optimizer._all_params()):
         raise ValueError("The optimizer holds none of this model's parameters. Pass its own model.")
+    return live_averages(optimizer)
+
+
+def live_averages(optimizer: MinimaxOptimizer) -> dict[Tensor, Tensor]:
+    """Return the averages that `eval` would put into the model, without a copy."""
+    optimizer._read_groups()
     trusted = set().union(*map(optimizer._trusted, players(optimizer)))
     averages = {param: optimizer.state[param][AVERAGE] for param in trusted}
     for param in optimizer._all_params() if optimizer._zero.outer else ():

@@ -7,7 +7,7 @@ UNNAMED = "optimizer"
 """With a number, the name of a player whose side nobody has told."""
 
 _PATTERNS = {
-    DISCRIMINATOR: r"disc|critic|advers|(\b|_|net)d(\b|_|\d)",
+    DISCRIMINATOR: r"disc(?!rete|ount)|critic|advers|(\b|_|net)d(is)?(\b|_|\d)",
     GENERATOR: r"gen(erator|\b|_)|predictor|coder|(\b|_|net)g(\b|_|\d)",
 }
 

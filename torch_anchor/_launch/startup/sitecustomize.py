@@ -13,11 +13,14 @@ import importlib.util
 import json
 import os
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
 VARIABLE = "TORCH_ANCHOR_LAUNCH"
 FOLDER = Path(__file__).parent
+
+beginning = threading.RLock()
 
 
 class AfterOptimizerImport:
@@ -40,15 +43,20 @@ class AfterOptimizerImport:
 
 def new_optimizer(kind: Any, *_: Any, **__: Any) -> Any:
     """Begin replacing, just before the first constructor runs."""
-    if settings:
-        options, traces = settings.pop("options"), Path(settings.pop("traces"))
-        sys.path.append(str(FOLDER.parents[2]))  # the launcher may have been run from a clone
-        try:
-            from torch_anchor._launch.replacement import Replacement
-        finally:
-            sys.path.pop()
-        Replacement(**options, traces=traces).until_the_process_ends()
+    with beginning:  # Other threads wait, or they would build torch's Adam meanwhile.
+        if settings:
+            begin(settings.pop("options"), Path(settings.pop("traces")))
     return object.__new__(kind)
+
+
+def begin(options: dict[str, Any], traces: Path) -> None:
+    clone = str(FOLDER.parents[2])  # the launcher may have been run from one
+    sys.path.append(clone)
+    try:
+        from torch_anchor._launch.replacement import Replacement, Settings
+    finally:
+        del sys.path[max(place for place, entry in enumerate(sys.path) if entry is clone)]
+    Replacement(Settings(**options), traces=traces).until_the_process_ends()
 
 
 def conclude(traces: Path) -> None:

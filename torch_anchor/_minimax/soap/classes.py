@@ -12,6 +12,7 @@ from ..._base.checkpoint import Entries
 from ..._base.options import FLAG, NON_NEGATIVE, Group, one_of
 from ..._base.player import Player
 from ..._engine.buffers import COUNTER, Buffer
+from ..._engine.operations import larger
 from ..optimizer import MinimaxOptimizer
 from . import direction, migration, schedule, update
 
@@ -133,6 +134,9 @@ class MinimaxSOAP(MinimaxOptimizer):
         if not migration.accepts(old):
             return super()._unpack_group(old, live, entries)
         group, entries = migration.convert(old, live | self._own_entries(live), entries)
+        if not isinstance(self.defaults["lr"], schedule.Placeholder):
+            # The stored lr may have decayed, and the given one is where it began.
+            group["peak_lr"] = larger(group["peak_lr"], live["peak_lr"])
         self.check(group)
         return group, entries
 

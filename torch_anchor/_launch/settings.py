@@ -1,0 +1,77 @@
+"""What the user has asked of the launcher or of `replace_adam`."""
+
+import dataclasses
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from .._monitor import board
+from .._monitor.roles import DISCRIMINATOR, GENERATOR
+
+OPTIMIZERS = ("adam", "soap")
+LEAVE = "leave"
+CHOICES = (LEAVE, DISCRIMINATOR, GENERATOR)
+
+
+@dataclasses.dataclass
+class Settings:
+    """The arguments of `replace_adam`, checked, and in a form that JSON can hold."""
+
+    monitor: Any
+    keep_adam: bool
+    average: bool
+    save_average: bool
+    optimizer: str
+    adam_units: bool
+    generator: Any
+    discriminator: Any
+    leave: Any
+
+    def __post_init__(self) -> None:
+        for name in ("keep_adam", "average", "save_average", "adam_units"):
+            if not isinstance(flag := getattr(self, name), bool):
+                raise ValueError(f"replace_adam got {name}={flag!r}. Set it to True or False.")
+        if self.optimizer not in OPTIMIZERS:
+            raise ValueError(
+                f"replace_adam got optimizer={self.optimizer!r}. Set it to 'adam' or 'soap'."
+            )
+        for choice in CHOICES:
+            setattr(self, choice, _labels(choice, getattr(self, choice)))
+        self._refuse_contradictions()
+        self.monitor = None if self.monitor is None else board.usable_folder(self.monitor)
+
+    def choice_for(self, labels: Collection[str]) -> str | None:
+        """Return what the user has chosen for the optimizer that goes by these labels."""
+        return next((c for c in CHOICES if not set(getattr(self, c)).isdisjoint(labels)), None)
+
+    @property
+    def labels(self) -> list[str]:
+        """All that the user has named an optimizer by."""
+        return [label for choice in CHOICES for label in getattr(self, choice)]
+
+    def _refuse_contradictions(self) -> None:
+        if self.keep_adam and self.monitor is None:
+            raise ValueError("Keeping Adam without a monitor would do nothing. Give it a folder.")
+        if self.keep_adam and (self.save_average or self.optimizer != "adam"):
+            raise ValueError(
+                "Keeping Adam replaces nothing, so there is no other optimizer and no average to "
+                "save. Ask for one or the other."
+            )
+        if self.save_average and not self.average:
+            raise ValueError("The average is turned off, so it cannot be saved. Leave it on.")
+        if self.adam_units and self.optimizer != "soap":
+            raise ValueError(
+                "Adam's units are a choice for the optimizer 'soap', and MinimaxAdam always has "
+                "them. Ask for 'soap' too, or leave them out."
+            )
+        for label in (label for label in self.labels if self.labels.count(label) > 1):
+            raise ValueError(f"The optimizer {label!r} is named twice. Make one choice for it.")
+
+
+def _labels(choice: str, given: Any) -> list[str]:
+    labels = list(given) if isinstance(given, Iterable) and type(given) is not str else [given]
+    if not all(type(label) in (str, int) for label in labels):
+        raise ValueError(
+            f"replace_adam got {choice}={given!r}. Name an optimizer by its network's variable, "
+            "its number or its line, such as 'netD', 2 or 'train.py:142', or give a list of those."
+        )
+    return list(dict.fromkeys(map(str, labels)))
