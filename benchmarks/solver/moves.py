@@ -20,9 +20,9 @@ import torch
 from scipy import sparse
 
 from torch_anchor import solve
-from torch_anchor._solver import driver, verdicts
-from torch_anchor._solver.moves import krylov, scaling
-from torch_anchor._solver.newton import model, turns
+from torch_anchor._solver import driver, termination
+from torch_anchor._solver.accelerators import krylov, probed_scaling
+from torch_anchor._solver.newton import attempts, model
 
 from .compare import evaluations, solved
 from .games import CLASSIC, RAW, LinearProgram, random_program
@@ -33,15 +33,15 @@ CAP = 20_000
 
 # Each move's owner and name, and what stands in for it.
 MOVES: dict[str, tuple[Any, str, Any]] = {
-    "Newton, dense": (turns, "dense_turns", lambda *_: iter(())),
-    "Newton, sparse": (turns, "has_scipy", lambda: False),
-    "iteration for dear factors": (turns, "_ITERATIVE_WORK", math.inf),
+    "Newton, dense": (attempts, "dense_attempts", lambda *_: iter(())),
+    "Newton, sparse": (attempts, "has_scipy", lambda: False),
+    "iteration for dear factors": (attempts, "_ITERATIVE_WORK", math.inf),
     "Broyden's update": (model.Model, "learn", lambda *_: None),
     "Newton–Krylov": (krylov, "has_room", lambda _: False),
     "scaling, with the balance": (driver.Driver, "_rescalings", lambda _: iter(())),
-    "balance": (scaling, "_find_split", lambda _: 0),
-    "scout": (driver.Driver, "_scout", lambda *_: None),
-    "logarithms": (verdicts, "Logarithms", lambda *_: mock.Mock(is_needed=False)),
+    "balance": (probed_scaling, "_find_split", lambda _: 0),
+    "scout": (driver.Driver, "_search_along_ray", lambda *_: None),
+    "logarithms": (termination, "Logarithms", lambda *_: mock.Mock(is_needed=False)),
 }
 
 

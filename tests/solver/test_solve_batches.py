@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_anchor import L1, NonNegative, Simplex, solve
-from torch_anchor._solver.newton import turns
+from torch_anchor._solver.newton import attempts
 
 FAILURES = {
     "no_solution": lambda z: -torch.ones_like(z),
@@ -32,7 +32,7 @@ def mixed(failures, count=6):
 @pytest.mark.parametrize("statuses", [*([status] for status in FAILURES), [*FAILURES]], ids=str)
 def test_a_failure_is_named_and_the_others_are_solved(statuses, large, monkeypatch):
     if large:
-        monkeypatch.setattr(turns, "MOST_ENTRIES", 0)
+        monkeypatch.setattr(attempts, "MOST_ENTRIES", 0)
     arguments, answers = mixed([FAILURES[status] for status in statuses])
     result = solve(**arguments, max_evaluations=20_000)
     if large:  # at a step that suits the others, it grows too slowly to be said to diverge

@@ -7,12 +7,12 @@ import torch
 from benchmarks.solver import games, peers
 from benchmarks.solver.baselines import first_residual
 from torch_anchor import FEG, L1, Ball, Box, Simplex, problems, solve
+from torch_anchor._solver.accelerators.gmres import gmres
+from torch_anchor._solver.accelerators.probed_scaling import ProbedScaling
+from torch_anchor._solver.base_iteration import BaseIteration
 from torch_anchor._solver.games.arguments import game_of
 from torch_anchor._solver.games.sets import set_of
 from torch_anchor._solver.goal import Goal
-from torch_anchor._solver.moves.gmres import gmres
-from torch_anchor._solver.moves.rule import Rule
-from torch_anchor._solver.moves.scaling import Scaling
 from torch_anchor._solver.run import Run
 
 
@@ -90,8 +90,8 @@ def test_regret_matching_and_pdlp_finish_their_problems():
 
 def started(problem):
     run = Run(game_of(problem, None, None, None, None), Goal(0.0, None), 1000)
-    start = run.begin_leg()
-    return run, Rule(run, start._replace(f=start.g))
+    start = run.begin_stage()
+    return run, BaseIteration(run, start._replace(f=start.g))
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_probes_find_the_units_and_the_players():
     a = units[:40, None] * plain * units[40:]
     game = problems.Problem(1 / units, operator=lambda z: torch.cat([a @ z[40:], -z[:40] @ a]))
     run, rule = started(game)
-    scaling = Scaling(run, rule)
+    scaling = ProbedScaling(run, rule)
     assert scaling.split == 40 and run.evaluations <= 40
     for side in (scaling.scale * units).split(40):
         assert side.max() / side.min() < 6  # from 1e8

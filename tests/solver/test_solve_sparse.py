@@ -10,7 +10,7 @@ from benchmarks.solver.sparse_games import PROGRAMS, heated_plate
 from torch_anchor import L1, Ball, NonNegative, Simplex, solve
 from torch_anchor._solver.games.arguments import game_of
 from torch_anchor._solver.goal import Goal
-from torch_anchor._solver.newton import jacobian, sparse_krylov, sparsity, turns
+from torch_anchor._solver.newton import attempts, jacobian, sparse_krylov, sparsity
 from torch_anchor._solver.newton.layout import Layout
 from torch_anchor._solver.newton.sparse_krylov import IterativePattern
 from torch_anchor._solver.newton.sparse_lu import MOST_WORK, SparsePattern
@@ -30,7 +30,7 @@ def laplacian(size):
 def measured(operator, size):
     """The Jacobian at ones, and the evaluations that it took."""
     run = Run(game_of(operator, None, np.ones(size), None, None), Goal(0.0, None), 1e9)
-    point = run.begin_leg()
+    point = run.begin_stage()
     found = sparsity.Search(run, point, 64).finish()
     layout = Layout(run.space, torch.arange(size)[None], point.z, found)
     entries = jacobian.measure(run, layout, point, point.z, 1e-6)[0].numpy()
@@ -97,11 +97,11 @@ def test_iteration_solves_a_monotone_system_whose_diagonal_spans_twelve_decades(
 def test_iteration_tells_a_matrix_that_is_not_monotone(shift, repels):
     links, root = scattered(2000, 3), scattered(2000, 2, seed=1)[:1000]
     matrix = links - links.T + root.T @ root + shift * sparse.eye_array(2000)
-    assert iterative(matrix).repels(2000, 1e-4).item() == repels
+    assert iterative(matrix).has_unstable_eigenvalue(2000, 1e-4).item() == repels
 
 
 def test_exact_factors_follow_where_iteration_fails(monkeypatch):
-    monkeypatch.setattr(turns, "_ITERATIVE_WORK", 1)
+    monkeypatch.setattr(attempts, "_ITERATIVE_WORK", 1)
     monkeypatch.setattr(sparse_krylov, "_rough_inverse", lambda *_: None)
     assert solve(**heated_plate(2400).game(), max_evaluations=4000).converged
 
@@ -109,7 +109,7 @@ def test_exact_factors_follow_where_iteration_fails(monkeypatch):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_agree_with_clarabel(name, monkeypatch):
     if name == "random QP":  # or the rule would first run for some seconds
-        monkeypatch.setattr(turns, "_ITERATIVE_WORK", 1e7)
+        monkeypatch.setattr(attempts, "_ITERATIVE_WORK", 1e7)
     program = PROGRAMS[name](2400 if name != "random LP" else 1500)
     result = solve(**program.game(), max_evaluations=4000)
     found = program.objective(result.solution.numpy()[: len(program.c)])
@@ -118,7 +118,7 @@ def test_programs_agree_with_clarabel(name, monkeypatch):
 
 
 def test_without_scipy_an_exact_game_is_slow_and_no_more(monkeypatch):
-    monkeypatch.setattr(turns.importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(attempts.importlib.util, "find_spec", lambda name: None)
     arguments, sizes = heated_plate(2400).game(), []
     operator = arguments.pop("game")
     result = solve(
@@ -169,7 +169,7 @@ def test_a_dense_row_of_its_own_gets_a_probe_for_each_column():
 
 @pytest.mark.parametrize("work", [1, 1e9], ids=["iteration first", "exact factors"])
 def test_a_sparse_program_without_a_solution_is_named(work, monkeypatch):
-    monkeypatch.setattr(turns, "_ITERATIVE_WORK", work)
+    monkeypatch.setattr(attempts, "_ITERATIVE_WORK", work)
     program = heated_plate(2400)
     program = program._replace(high=program.high / 10)  # the source alone heats it more
     assert solve(**program.game(), max_evaluations=3000).status == "no_solution"

@@ -9,7 +9,7 @@ import torch
 from benchmarks.solver.steep_games import STEEP, entropic_prices, quantal_response
 from support.solver_problems import rescaled_program
 from torch_anchor import Ball, Box, NonNegative, SaddleOperator, Simplex, problems, solve
-from torch_anchor._solver.newton import turns
+from torch_anchor._solver.newton import attempts
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -29,7 +29,7 @@ def test_units_change_neither_the_answer_nor_the_status(decades, curvature):
 
 @pytest.mark.parametrize("curvature", [0, 1])
 def test_nor_do_they_without_a_jacobian(curvature, monkeypatch):
-    monkeypatch.setattr(turns, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(attempts, "MOST_ENTRIES", 0)
     for seed in range(8):
         arguments, error = rescaled_program(seed, 5, curvature)
         result = solve(**arguments, max_evaluations=5000)

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from torch_anchor import L1, Ball, Box, NonNegative, Simplex, solve
-from torch_anchor._solver.newton import turns
+from torch_anchor._solver.newton import attempts
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Takes the whole Jacobian away, so that a small game goes the way of a large one."""
-    monkeypatch.setattr(turns, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(attempts, "MOST_ENTRIES", 0)
 
 
 def units(random, count, decades):

@@ -8,7 +8,7 @@ from torch import Tensor
 from .run import Run
 
 _SHARE_OF_RUN, _MOST_PROBES = 10, 10  # the run's evaluations over these, and those for one player
-_SIGNIFICANT = 20  # strides: the share of G's response that a curvature must exceed
+_SIGNIFICANT = 20  # probe sizes: the share of G's response that a curvature must exceed
 _ROUNDING = 16  # epsilons
 _DOMINANT = 10  # how far the curvature must outweigh what is left of the residual
 _FARTHER = 10  # the probe that confirms it, over the first. Noise would not grow with it.
@@ -27,7 +27,7 @@ def find_descent(run: Run, games: Tensor) -> Descent | None:
     found: Descent | None = None
     players = run.game.places
     probes = _MOST_PROBES if run.game.has_losses else run.total // (_SHARE_OF_RUN * len(players))
-    sizes = run.space.typical(run.best.z.abs().maximum(run.units.origin.abs()), run.units.scale)
+    sizes = run.space.typical(run.best.z.abs().maximum(run.scaling.origin.abs()), run.scaling.scale)
     steps = run.space.tie(torch.cat([_holding_steps(run, sizes, own) for own in players.values()]))
     for name, own in players.items():
         mine = torch.zeros_like(sizes)
@@ -42,7 +42,7 @@ def find_descent(run: Run, games: Tensor) -> Descent | None:
 
 
 def _holding_steps(run: Run, sizes: Tensor, own: slice) -> Tensor:
-    """Steps at which a player's G outweighs a probe, so that what it presses on a bound stays."""
+    """Return steps at which a player's G outweighs a probe, so that active bounds stay active."""
     space, is_mine = run.space, torch.zeros_like(sizes)
     is_mine[own] = 1
     steps = space.spread(space.norms(sizes * is_mine) / space.norms(run.best.g * is_mine))
@@ -55,7 +55,7 @@ def _search(
 ) -> tuple[Tensor, Tensor]:
     """Conjugate gradients meet negative curvature as soon as their directions span any."""
     space, (z, g, f) = run.space, run.best
-    stride, is_mine = space.epsilon ** (1 / 3), sizes > 0
+    probe_size, is_mine = space.epsilon ** (1 / 3), sizes > 0
     centre = z - steps * (g - f)  # the prox takes it back to z, and holds what is on a bound
     rounding = _ROUNDING * space.epsilon * (g.abs() + space.constrained * z.abs() / steps)
     rest = direction = space.noise() * is_mine
@@ -68,12 +68,16 @@ def _search(
     for _ in range(probes):
         if not games.any():
             break
-        shrink = space.spread(stride / space.by_game(direction).abs().amax(1).cpu().double())
+        shrink = space.spread(probe_size / space.by_game(direction).abs().amax(1).cpu().double())
         move = (direction * shrink * sizes).nan_to_num(0, 0, 0)
         change, moved = probe(move)
         curvature, response = space.sums(change * moved), response.maximum(change.abs())
-        doubt = min(_SIGNIFICANT * stride, 0.5) * response + rounding + _DOMINANT * stride * f.abs()
-        is_negative = games & (curvature < -space.sums(doubt * moved.abs()))
+        uncertainty = (
+            min(_SIGNIFICANT * probe_size, 0.5) * response
+            + rounding
+            + _DOMINANT * probe_size * f.abs()
+        )
+        is_negative = games & (curvature < -space.sums(uncertainty * moved.abs()))
         if is_negative.any():
             is_negative &= (
                 space.sums(torch.mul(*probe(_FARTHER * move))) < _FARTHER**2 / 2 * curvature
@@ -84,4 +88,4 @@ def _search(
         image, square = change * sizes / shrink, space.sums(rest.square())
         rest = rest - space.spread(square / space.sums(direction * image)) * image
         direction = rest + space.spread(space.sums(rest.square()) / square) * direction
-    return falls, space.prox(centre + max(_FARTHER, _DEPARTURE / stride) * way, steps)
+    return falls, space.prox(centre + max(_FARTHER, _DEPARTURE / probe_size) * way, steps)

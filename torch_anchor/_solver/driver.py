@@ -1,177 +1,181 @@
-"""Which move is tried when. The rule runs throughout, and takes over any point that is better."""
+"""Schedules the accelerators. The base iteration takes over any better point that they find."""
 
 import math
 from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
+from .accelerators import krylov
+from .accelerators.probed_scaling import ProbedScaling
+from .base_iteration import BaseIteration
 from .games.space import Point
-from .moves import krylov
-from .moves.rule import Rule
-from .moves.scaling import Scaling
-from .newton import turns
-from .run import Ending, Run
-from .verdicts import Verdicts
+from .newton import attempts
+from .run import Run, Termination
+from .termination import TerminationChecks
 
-_WARM_UP = 6  # evaluations in which the rule finds its step
-_CHECK_GROWTH, _CHECK_GAP = 1.2, 10  # the next verdicts are due at this times the run, plus this
+_WARM_UP = 6  # evaluations in which the base iteration finds its step
+_CHECK_GROWTH, _CHECK_GAP = 1.2, 10  # the next checks are due at this times the run, plus this
 _NOTED = 8  # one move in so many is tested for monotonicity
 _SCALING_AFTER, _SECOND_LOOK = 80, 1000  # evaluations: twice what the probes cost, and later
 _SCALING_A_TINY_GAME = 250  # Newton has its own units, and the probes would cost the most
-_BRISK = 1e-3  # a rule that gains this much while the run doubles is left as it is
+_FAST_PROGRESS = (
+    1e-3  # a base iteration that gains this much while the run doubles is left as it is
+)
 _STUCK = 3  # the run's length, over that at its last progress
 _BLOW_UP = 100  # of the residual
-_MISFIT = 1e-3  # a step that shows the units to be wrong, since they should allow about one
-_SCOUT_PROGRESS, _SETTLED = 0.1, 0.99  # shares of a scout's residual
+_TOO_SHORT_STEP = 1e-3  # a step that shows the units to be wrong, since they should allow about one
+_RAY_PROGRESS, _SETTLED = 0.1, 0.99  # shares of the residual of a search along a ray
 
-_UNDEFINED_START = Ending(
+_UNDEFINED_START = Termination(
     "not_finite", "G is NaN or infinite at the start", "Start where it is defined."
 )
 
 
 class Driver:
-    """Runs one leg, until `Interrupted` is raised. A move yields the evaluation of its next turn.
+    """Runs one stage, until `Interrupted` is raised.
+
+    Each accelerator is a generator, which yields the evaluation at which its next attempt is due.
 
     Attributes:
         games: The places in z of the independent games, if they are small enough for dense algebra.
     """
 
-    def __init__(self, run: Run, watch: Callable[[Rule], None] | None) -> None:
-        self._run, self._watch = run, watch
-        self._scaling: Scaling | None = None
+    def __init__(self, run: Run, callback: Callable[[BaseIteration], None] | None) -> None:
+        self._run, self._callback = run, callback
+        self._probed: ProbedScaling | None = None
         self.games: Tensor | None = None
         self._next_ray = self._scaled_at = 0
         self._may_scale = True
 
     def run(self) -> None:
-        """``watch`` sees the rule before each of its trials."""
+        """Iterate, and show the base iteration to the callback before each of its trials."""
         self._begin()
-        run, rule, next_due = self._run, self._rule, 0.0
-        moves = self._newton(), self._krylov(), self._checks(), self._rescalings()
-        due = dict.fromkeys(moves, 0.0)
+        run, base, next_due = self._run, self._base, 0.0
+        accelerators = self._newton(), self._krylov(), self._periodic_checks(), self._rescalings()
+        due = dict.fromkeys(accelerators, 0.0)
         while True:
-            if rule.left is not None:
-                self._after_restart(rule.point.z - rule.left)
+            if base.left is not None:
+                self._after_restart(base.point.z - base.left)
             if run.evaluations >= next_due:
-                for move in due:
-                    while run.evaluations >= due[move]:
-                        due[move] = next(move, math.inf)
+                for accelerator in due:
+                    while run.evaluations >= due[accelerator]:
+                        due[accelerator] = next(accelerator, math.inf)
                 next_due = min(due.values())
             self._advance()
 
     @property
     def _is_tiny(self) -> bool:
-        return self.games is not None and self.games.shape[1] <= turns.FEW
+        return self.games is not None and self.games.shape[1] <= attempts.FEW
 
     @property
     def _is_not_monotone(self) -> bool:
-        return bool((self._verdicts.not_monotone & self._run.open).any())
+        return bool((self._checks.not_monotone & self._run.open).any())
 
     def _begin(self) -> None:
         run, space = self._run, self._run.space
-        start = run.begin_leg()
+        start = run.begin_stage()
         run.end(~space.by_game(start.g).isfinite().all(1).cpu(), _UNDEFINED_START)
-        self._rule, self._verdicts = Rule(run, start), Verdicts(run)
-        if self._watch:
-            self._watch(self._rule)
-        if not space.opaque:
+        self._base, self._checks = BaseIteration(run, start), TerminationChecks(run)
+        if self._callback:
+            self._callback(self._base)
+        if not space.has_user_prox:
             run.offer(start)
-        step = self._rule.search.step
-        trial = self._rule.advance()
+        step = self._base.search.step
+        trial = self._base.advance()
         run.calibrate(
-            start._replace(f=(start.z - trial.z) / step) if space.opaque else start, trial
+            start._replace(f=(start.z - trial.z) / step) if space.has_user_prox else start, trial
         )
         self._first_residual = run.residual
 
     def _advance(self) -> None:
-        rule = self._rule
-        if self._watch:
-            self._watch(rule)
-        before, trial = rule.point, rule.advance()
-        if not math.isfinite(rule.search.residual):
-            self._verdicts.check_fault(rule, trial)
-        elif rule.iteration % _NOTED == 0:
-            self._verdicts.note_move(before, rule.point)
+        base = self._base
+        if self._callback:
+            self._callback(base)
+        before, trial = base.point, base.advance()
+        if not math.isfinite(base.search.residual):
+            self._checks.check_fault(base, trial)
+        elif base.iteration % _NOTED == 0:
+            self._checks.note_move(before, base.point)
 
     def _after_restart(self, travel: Tensor) -> None:
-        run, rule = self._run, self._rule
-        if self._scaling and self._scaling.split:
-            self._scaling.balance(rule, travel)
+        run, base = self._run, self._base
+        if self._probed and self._probed.split:
+            self._probed.update_primal_weight(base, travel)
         is_slow = run.evaluations > max(2 * run.halved_at, self._next_ray)
-        if is_slow and (far := self._verdicts.check_ray(rule.point, travel)):
-            self._scout(far)
+        if is_slow and (far := self._checks.check_ray(base.point, travel)):
+            self._search_along_ray(far)
             self._next_ray = 2 * run.evaluations
 
-    def _scout(self, far: Point) -> None:
-        """Run the rule from far out on a ray, where it removes what is wrong with the direction."""
-        run, stint, scale = self._run, self._run.evaluations // 2, self._run.units.scale
+    def _search_along_ray(self, far: Point) -> None:
+        """Search for an infeasibility ray: iterate far out on a guess, which corrects it."""
+        run, allowance, scale = self._run, self._run.evaluations // 2, self._run.scaling.scale
         assert scale is not None
-        scout, metric = Rule(run, far), run.space.tie(scale**2)
-        scout.start_over(far, metric)
-        level, last, deadline = math.inf, math.inf, run.evaluations + stint
+        ray_search, metric = BaseIteration(run, far), run.space.tie(scale**2)
+        ray_search.start_over(far, metric)
+        level, last, deadline = math.inf, math.inf, run.evaluations + allowance
         while run.evaluations < deadline:
-            scout.advance()
-            if scout.left is None:
+            ray_search.advance()
+            if ray_search.left is None:
                 continue
-            point, residual = scout.point, scout.search.residual
-            self._verdicts.check_distance(point)
-            if residual < _SCOUT_PROGRESS * level:
-                level, deadline = residual, run.evaluations + stint
+            point, residual = ray_search.point, ray_search.search.residual
+            self._checks.check_distance(point)
+            if residual < _RAY_PROGRESS * level:
+                level, deadline = residual, run.evaluations + allowance
             # A residual that has settled is itself the steepest ray.
             settled = _SETTLED * last < residual < last
-            if settled and (steeper := self._verdicts.check_ray(point, -metric * point.f)):
-                scout.start_over(steeper, metric)
+            if settled and (steeper := self._checks.check_ray(point, -metric * point.f)):
+                ray_search.start_over(steeper, metric)
             last = residual
 
-    def _checks(self) -> Iterator[float]:
-        run, rule, verdicts = self._run, self._rule, self._verdicts
+    def _periodic_checks(self) -> Iterator[float]:
+        run, base, checks = self._run, self._base, self._checks
         yield _WARM_UP
         while True:
             stuck = run.evaluations > _STUCK * max(run.halved_at, self._scaled_at)
-            if self._scaling and self._is_not_monotone and (stuck or rule.has_grown(_BLOW_UP)):
-                # Whether the rule copes with a game that is not monotone depends on the units.
-                self._scaling, self._may_scale = None, False
-                rule.start_over(run.visit(run.best.z, rule.steps), None)
-            elif self._scaling and rule.search.step < _MISFIT:
+            if self._probed and self._is_not_monotone and (stuck or base.has_grown(_BLOW_UP)):
+                # In a game that is not monotone, convergence depends on the scaling.
+                self._probed, self._may_scale = None, False
+                base.start_over(run.visit(run.best.z, base.steps), None)
+            elif self._probed and base.search.step < _TOO_SHORT_STEP:
                 # The units were measured where G is flat, as on the foot of an exponential.
-                self._scaling = run.units.scale = None
-                rule.start_over(rule.point, None)
-            verdicts.check_growth(rule.point)
-            verdicts.check_distance(rule.point)
-            verdicts.check_floor(rule)
-            verdicts.check_stall(rule)
+                self._probed = run.scaling.scale = None
+                base.start_over(base.point, None)
+            checks.check_growth(base.point)
+            checks.check_distance(base.point)
+            checks.check_floor(base)
+            checks.check_stall(base)
             yield _CHECK_GROWTH * run.evaluations + _CHECK_GAP
 
     def _newton(self) -> Iterator[float]:
-        if not self._run.space.opaque:
-            self.games = turns.small_games(self._run, self._rule.point)
-            yield from turns.turns(self._run, self._rule, self._verdicts, self.games)
+        if not self._run.space.has_user_prox:
+            self.games = attempts.small_games(self._run, self._base.point)
+            yield from attempts.schedule(self._run, self._base, self._checks, self.games)
 
     def _krylov(self) -> Iterator[float]:
-        run, rule = self._run, self._rule
+        run, base = self._run, self._base
         yield _WARM_UP
-        while not self._is_tiny and krylov.has_room(len(rule.point.z)):
+        while not self._is_tiny and krylov.has_room(len(base.point.z)):
             before = run.evaluations
-            point = krylov.newton_krylov(run, rule)
-            if rule.norm(point.f) < rule.norm(rule.point.f) / 2:
-                rule.resume(point, rule.metric)
+            point = krylov.newton_krylov(run, base)
+            if base.norm(point.f) < base.norm(base.point.f) / 2:
+                base.resume(point, base.metric)
             yield run.evaluations + max(2 * (run.evaluations - before), run.evaluations)
 
     def _rescalings(self) -> Iterator[float]:
         """Measure the units, and again if they have been dropped."""
-        run, rule, residual = self._run, self._rule, self._first_residual
+        run, base, residual = self._run, self._base, self._first_residual
         yield _SCALING_A_TINY_GAME if self._is_tiny else _SCALING_AFTER
         while self._may_scale:
             level, residual = residual, run.residual
             has_halved = residual < level / 2
-            is_coping = self._is_not_monotone and (has_halved or rule.has_grown(_BLOW_UP))
-            if is_coping or residual < _BRISK * level:
+            is_coping = self._is_not_monotone and (has_halved or base.has_grown(_BLOW_UP))
+            if is_coping or residual < _FAST_PROGRESS * level:
                 yield 2 * run.evaluations
-            elif self._scaling:
+            elif self._probed:
                 yield _STUCK * run.evaluations
             else:
-                self._scaling, self._scaled_at = Scaling(run, rule), run.evaluations
-                metric = self._scaling.metric()
-                run.units.adopt(metric.sqrt(), rule.point, is_exact=False)
-                rule.start_over(rule.point, metric)
+                self._probed, self._scaled_at = ProbedScaling(run, base), run.evaluations
+                metric = self._probed.metric()
+                run.scaling.adopt(metric.sqrt(), base.point, is_exact=False)
+                base.start_over(base.point, metric)
                 yield max(_SECOND_LOOK, _STUCK * run.evaluations)

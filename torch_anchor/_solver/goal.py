@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .diagonal_scaling import DiagonalScaling
 from .games.space import Point, Space
-from .units import Units
 
 _DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12  # a derivative has fewer digits than its solution
 _ROUNDING = 16  # epsilons, the least share of its terms that is asked of a row
@@ -35,7 +35,7 @@ class Goal(NamedTuple):
         return _FOR_GRADIENTS if self.for_gradients else _DEFAULT
 
     def tolerances(self, sizes: Tensor, first_residuals: Tensor) -> Tensor:
-        """For the norm of each game, from the size of its G and its residual at the start."""
+        """Return the tolerance of each game's norm, from its size and its first residual."""
         if self.is_default:
             return self.default * torch.where(sizes > 0, sizes, 1).clamp(max=1)
         first = torch.where(first_residuals > 0, first_residuals, first_residuals.max())
@@ -49,23 +49,27 @@ class RowTest:
     """
 
     def __init__(
-        self, space: Space, units: Units, share: float, evaluate: Callable[[Tensor], Tensor]
+        self,
+        space: Space,
+        scaling: DiagonalScaling,
+        share: float,
+        evaluate: Callable[[Tensor], Tensor],
     ) -> None:
-        self._space, self._units, self._evaluate = space, units, evaluate
+        self._space, self._scaling, self._evaluate = space, scaling, evaluate
         self._share = max(share, _ROUNDING * space.epsilon)
         self._allowance: Tensor | None = None
         self._first_look, self._next_look, self._residual = math.inf, 0.0, math.inf
 
     def is_due(self, point: Point, games: Tensor, evaluations: int) -> bool:
-        """Whether probes at this point could tell anything new about these games."""
+        """Tell whether probes at this point could tell anything new about these games."""
         if self._allowance is None or evaluations >= self._next_look:
             return True
         is_better = self._space.norms(point.f)[games].max() <= _MUCH_BETTER * self._residual
         return bool(is_better or (self._excess(point)[games] <= 1).all())
 
     def measure(self, point: Point, games: Tensor, evaluations: int, rest: Tensor) -> Tensor:
-        """Each game's worst row of ``rest`` over its allowance. Probes end when ``games`` pass."""
-        space, units, (z, g, f) = self._space, self._units, point
+        """Return each game's worst row of ``rest`` over its allowance, with probes as needed."""
+        space, scaling, (z, g, f) = self._space, self._scaling, point
         self._first_look = min(self._first_look, evaluations)
         self._next_look = _SECOND_LOOK * evaluations
         self._residual = space.norms(f)[games].max().item()
@@ -73,33 +77,33 @@ class RowTest:
         is_patient = evaluations > _PATIENCE * self._first_look + _LEAST_PATIENCE
         if is_patient:
             # All terms of a row may fade with it, as at a double root. Then its start must serve.
-            known += units.first_gradient.abs()
-        self._allowance, stride = self._share * known, space.epsilon**0.25
+            known += scaling.first_gradient.abs()
+        self._allowance, probe_size = self._share * known, space.epsilon**0.25
         moves, point = (
-            stride * self._sizes(z, is_patient and evaluations > _LAST_RESORT),
+            probe_size * self._sizes(z, is_patient and evaluations > _LAST_RESORT),
             point._replace(f=rest),
         )
         for _ in range(_PROBES):
             if (self._excess(point)[games] <= 1).all():
                 break
             change = self._evaluate(space.retract(z.addcmul(moves, space.noise()))) - g
-            terms = change.abs_().div_(stride).nan_to_num_(0, 0).add_(known)
+            terms = change.abs_().div_(probe_size).nan_to_num_(0, 0).add_(known)
             self._allowance = self._allowance.maximum(self._share * terms)
         return self._excess(point)
 
     def _excess(self, point: Point) -> Tensor:
-        """It stays finite, so that points can be compared."""
+        """Return each game's worst row over its allowance. A cap keeps that finite."""
         assert self._allowance is not None
         rows = point.f.abs()
         ratios = (rows / self._allowance).masked_fill_(rows == 0, 0).clamp_(max=1 / self._share)
         worst = self._space.by_game(ratios).amax(1).cpu().double()
-        return worst.where(self._units.is_credible(point) | (worst == 0), 1 / self._share)
+        return worst.where(self._scaling.is_credible(point) | (worst == 0), 1 / self._share)
 
     def _sizes(self, z: Tensor, trusts_probes: bool) -> Tensor:
-        """A variable that goes to zero has no size of its own."""
-        units = self._units
-        sizes = z.abs().maximum(VANISHED * units.origin.abs())
-        if units.scale is None or not (units.is_exact or trusts_probes):
+        """Return a size for each variable. One that goes to zero borrows that of the others."""
+        scaling = self._scaling
+        sizes = z.abs().maximum(VANISHED * scaling.origin.abs())
+        if scaling.scale is None or not (scaling.is_exact or trusts_probes):
             return sizes
-        share = VANISHED if units.is_exact else VANISHED**2
-        return sizes.maximum(share * self._space.common_sizes(z, units.scale))
+        share = VANISHED if scaling.is_exact else VANISHED**2
+        return sizes.maximum(share * self._space.common_sizes(z, scaling.scale))

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ..constraints import traced
+from .accelerators.gmres import basis_size, gmres
 from .games.game import Game, whole
 from .games.space import Space, length
 from .modes import Modes
-from .moves.gmres import basis_size, gmres
 from .newton.equilibration import equilibrate
 from .newton.pattern import Pattern, every_slot
 from .run import UNDEFINED, Run
@@ -25,14 +25,17 @@ _WIDEST, _MOST_ENTRIES = 1024, 1 << 22  # of the games that are solved directly
 _MOST_PRODUCTS, _FEWEST_VECTORS = 20_000, 20  # of GMRES
 _NO_GAIN = 0.999  # of its residual
 _ROUNDING = 10  # epsilons
-_MISMATCH, _STRIDES = 0.01, 10  # the share of a difference of G that autograd may miss, at least
+_MISMATCH, _PROBE_SIZES = (
+    0.01,
+    10,
+)  # the share of a difference of G that autograd may miss, at least
 _ERROR_BARS = 3  # of that difference
 
 _UNRELIABLE = "The gradient through solve is not reliable: "
 
 
 def attach(run: Run, games: Tensor | None, message: str) -> Tensor:
-    """The solution, with a graph to whatever G and the constraints use."""
+    """Return the solution, with a graph to whatever G and the constraints use."""
     game, steps = run.game, _steps(run)
     tensors, constraints = game.moving, list(map(traced, game.constraints))
     space = Space(list(map(whole, tensors)), constraints, game.space.batch_dim)
@@ -45,8 +48,11 @@ def attach(run: Run, games: Tensor | None, message: str) -> Tensor:
     scale, epsilon = steps**0.5, game.space.epsilon
     if games is None:
         games = space.by_game(torch.arange(len(z), device=z.device))
-    pairs = zip(run.endings, run.is_fine, strict=True)
-    is_solved = all(ending.status == "converged" or is_fine for ending, is_fine in pairs)
+    pairs = zip(run.terminations, run.is_near_rounding, strict=True)
+    is_solved = all(
+        termination.status == "converged" or is_near_rounding
+        for termination, is_near_rounding in pairs
+    )
 
     def transposed(w: Tensor) -> Tensor:
         return scale * _pulled_back(game, gap, w / scale)
@@ -96,9 +102,9 @@ class _FirstOnly(torch.autograd.Function):
 
 
 def _steps(run: Run) -> Tensor | float:
-    """Step sizes that suit G's slope, as far as the run has measured it."""
-    if run.units.scale is not None and not run.logarithms:
-        return run.game.space.tie(run.units.scale**2)
+    """Return step sizes that suit G's slope, as far as the run has measured it."""
+    if run.scaling.scale is not None and not run.logarithms:
+        return run.game.space.tie(run.scaling.scale**2)
     return 1 / run.slope if 0 < run.slope < math.inf else 1.0
 
 
@@ -110,7 +116,7 @@ def _pulled_back(game: Game, value: Tensor, weights: Tensor) -> Tensor:
 
 
 def _differences(game: Game, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A short move from z, with G half way and at its end."""
+    """Return a short move from z, with G half way and at its end."""
     space = game.space
     sizes = z.abs().where(z != 0, space.typical(z))
     end = space.retract(z + space.epsilon ** (1 / 3) * sizes * space.noise())
@@ -125,20 +131,20 @@ def _differences(game: Game, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _autograd_agrees(
     game: Game, g: Tensor, steps: Tensor | float, move: Tensor, half_way: Tensor, at_end: Tensor
 ) -> bool:
-    """With the differences, in one random sum of G's rows, as far as they can tell."""
+    """Tell whether autograd matches the finite differences, in one random sum of G's rows."""
     space, weights = game.space, steps**0.5 * game.space.noise()
     slope = torch.dot(_pulled_back(game, g, weights), move)
     change, bend = weights * (at_end - g.detach()), weights * (at_end - 2 * half_way + g.detach())
-    share = max(_MISMATCH, _STRIDES * space.epsilon ** (1 / 3))
-    doubt = share * length(change) + _ERROR_BARS * 2 * length(bend)
-    doubt += _ROUNDING * space.epsilon * length(weights * at_end)
-    return not (change.sum() - 2 * bend.sum() - slope).abs() > doubt
+    share = max(_MISMATCH, _PROBE_SIZES * space.epsilon ** (1 / 3))
+    uncertainty = share * length(change) + _ERROR_BARS * 2 * length(bend)
+    uncertainty += _ROUNDING * space.epsilon * length(weights * at_end)
+    return not (change.sum() - 2 * bend.sum() - slope).abs() > uncertainty
 
 
 def _solve_linear(
     multiply: Callable[[Tensor], Tensor], target: Tensor, games: Tensor, epsilon: float
 ) -> tuple[Tensor, float]:
-    """A solution, and the share of the residual that is left. Small games are solved directly."""
+    """Return a solution and its relative residual. Small games are solved directly."""
     w, norm = torch.zeros_like(target), length(target)
     if not norm:
         return w, 0.0

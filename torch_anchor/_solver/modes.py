@@ -39,7 +39,7 @@ class Modes:
 
     @contextlib.contextmanager
     def suspended(self) -> Iterator[None]:
-        """No autocast, no inference mode, and no part in the caller's activation checkpointing."""
+        """Switch off autocast, inference mode and the caller's activation checkpointing."""
         with contextlib.ExitStack() as stack:
             for device in self.autocast:
                 stack.enter_context(torch.autocast(device, enabled=False))
@@ -51,7 +51,7 @@ class Modes:
             yield
 
     def fallbacks(self) -> list[Fallback]:
-        """For a G that fails as it is, the mildest first."""
+        """Return the modes to try for a G that fails without any, the mildest first."""
         exact = [] if self.records_gradients else [Fallback(partial(self._for_g, {}), None)]
         coarse = Fallback(
             partial(self._for_g, self.autocast), next(iter(self.autocast.values()), None)
@@ -60,7 +60,7 @@ class Modes:
 
     @contextlib.contextmanager
     def _for_g(self, autocast: dict[str, torch.dtype]) -> Iterator[None]:
-        """G may take gradients of its own, and may mix the dtypes that autocast has left."""
+        """Let G take gradients of its own, and mix the dtypes that autocast has left."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(torch.enable_grad())
             for device, dtype in autocast.items():  # a cache would hide the players' moves

@@ -10,30 +10,32 @@ from torch import Tensor
 
 from .._monitor.board import Board
 from .._monitor.curves import Sums, of_the_game
+from .base_iteration import BaseIteration
 from .games.game import Game
 from .games.space import length
-from .moves.rule import Rule
-from .newton.turns import FEWEST_SPARSE, has_scipy
+from .newton.attempts import FEWEST_SPARSE, has_scipy
 from .run import Run
 
-_EVERY = 10  # iterations of the rule
+_EVERY = 10  # iterations of the base iteration
 _FAILURES = ("no_solution", "diverged", "not_finite", "stalled", "max_evaluations")
 _MOST_NAMED = 5  # games of a batch
 
 
-def summary(run: Run, doubts: list[str]) -> tuple[str, str]:
-    """The status and the message, which are those of the gravest ending."""
-    statuses = [ending.status for ending in run.endings]
+def summary(run: Run, caveats: list[str]) -> tuple[str, str]:
+    """Return the status and the message, which are those of the gravest termination."""
+    statuses = [termination.status for termination in run.terminations]
     status = next((each for each in _FAILURES if each in statuses), "converged")
     games = [game for game, each in enumerate(statuses) if each == status]
-    _, what, advice = max((run.endings[game] for game in games), key=lambda each: len(each.what))
+    _, what, advice = max(
+        (run.terminations[game] for game in games), key=lambda each: len(each.what)
+    )
     if len(games) < len(statuses):
         named = ", ".join(map(str, games[:_MOST_NAMED])) + ", …" * (len(games) > _MOST_NAMED)
         what += f" (game {named}; {statuses.count('converged')} of {len(statuses)} converged)"
     if status == "max_evaluations" and len(run.best.z) > FEWEST_SPARSE and not has_scipy():
         advice += " If the Jacobian is sparse, SciPy gives it Newton's method: pip install scipy."
     figures = f"residual {run.residuals.max():.2e} after {run.total:,} evaluations"
-    return status, " ".join([f"{what}: {figures}.", *filter(None, [advice, *doubts])]).rstrip()
+    return status, " ".join([f"{what}: {figures}.", *filter(None, [advice, *caveats])]).rstrip()
 
 
 def show_progress(stack: contextlib.ExitStack, run: Run) -> Callable[[], None]:
@@ -56,28 +58,28 @@ def show_progress(stack: contextlib.ExitStack, run: Run) -> Callable[[], None]:
 
 
 class Curves:
-    """Writes the rule's curves, under the tags that `Monitor` has for an optimizer's."""
+    """Writes the base iteration's curves, under the tags that `Monitor` has for an optimizer's."""
 
     def __init__(self, stack: contextlib.ExitStack, game: Game, writer: Any) -> None:
         self._game, self._board, self._iterations = game, Board(writer), itertools.count()
         stack.callback(self._board.close)
         self._last: dict[str, Tensor] = {}
 
-    def record(self, rule: Rule) -> None:
+    def record(self, base: BaseIteration) -> None:
         """Count an iteration, and write every tenth."""
-        iteration, (z, _, f) = next(self._iterations), rule.point
+        iteration, (z, _, f) = next(self._iterations), base.point
         if iteration % _EVERY:
             return
         move, last_move = self._change("z", z), self._last.get("move", 0 * z)
         self._last["move"] = move
         grams = _gram(last_move, move), _gram(move, self._change("f", f))
         scalars = of_the_game([Sums(length(f) ** 2, *grams)]) | {
-            "anchor/distance": length(z - rule.anchor),
-            "anchor/drift": length(self._change("anchor", rule.anchor)),
-            "anchor/restarts": rule.restarts,
+            "anchor/distance": length(z - base.anchor),
+            "anchor/drift": length(self._change("anchor", base.anchor)),
+            "anchor/restarts": base.restarts,
         }
         parts = dict(zip(self._game.moving, f.split(self._game.space.sizes), strict=True))
-        steps = {"size": rule.search.step, "beta": rule.search.beta, "gamma": 0.0}
+        steps = {"size": base.search.step, "beta": base.search.beta, "gamma": 0.0}
         scalars |= {f"step/{tag}": value for tag, value in steps.items()}
         for name, tensors in self._game.players.items():
             square = sum(length(parts[tensor]) ** 2 for tensor in tensors if tensor in parts)

@@ -8,25 +8,25 @@ from torch import Tensor
 from .games.space import Point
 from .run import Run
 
-_PROBES, _WIDENING = 3, 30  # at each stride, and the factor to the next
+_PROBES, _WIDENING = 3, 30  # of each size, and the factor to the next
 _REACH = 10  # steps
 _LENGTHENINGS, _LENGTHENING = 8, 10  # of a step, until it has crossed a jump
 _LAST_HALVINGS = 5  # of the way across it, which must leave it as it is
 
 
 def rounding_error(run: Run, point: Point, sizes: Tensor) -> Tensor:
-    """How much each entry of G changes with the last digits of entries of these sizes."""
+    """Return how much each entry of G changes with the last digits of entries of these sizes."""
     space, error = run.space, torch.zeros_like(point.g)
-    stride = 2 * space.epsilon
+    probe_size = 2 * space.epsilon
     # Where G adds z to something larger, it takes more than the last digit to change it.
-    while stride < space.epsilon**0.25 and (error == 0).logical_and(point.f).any():
-        error = error.where(error > 0, _response(run, point, stride * sizes))
-        stride *= _WIDENING
+    while probe_size < space.epsilon**0.25 and (error == 0).logical_and(point.f).any():
+        error = error.where(error > 0, _response(run, point, probe_size * sizes))
+        probe_size *= _WIDENING
     return error.add_(point.g.abs(), alpha=space.epsilon)
 
 
 def least_change(run: Run, point: Point, step: Tensor) -> Tensor:
-    """The first change of each entry of G that a tiny share of this step leaves as it is."""
+    """Return the smallest change of each entry of G that a tiny move leaves as it is."""
     least, share = torch.zeros_like(point.g), run.space.epsilon**0.25
     is_unmoved = (_response(run, point, share * step) == 0) & (point.f != 0)
     while share < _REACH and is_unmoved.any():
@@ -37,8 +37,8 @@ def least_change(run: Run, point: Point, step: Tensor) -> Tensor:
 
 
 def jumps(run: Run, point: Point, steps: Tensor | float) -> Tensor:
-    """For each game, whether G changes by half the residual between neighbours on the way ahead."""
-    space, stride, enough = run.space, steps * point.f, run.residuals / 2
+    """Tell for each game whether G jumps by half the residual somewhere on the way ahead."""
+    space, probe_size, enough = run.space, steps * point.f, run.residuals / 2
     near = far = point._replace(f=point.g)
 
     def at(z: Tensor) -> Point:
@@ -50,9 +50,9 @@ def jumps(run: Run, point: Point, steps: Tensor | float) -> Tensor:
         return run.open & (enough < change) & change.isfinite()
 
     for _ in range(_LENGTHENINGS):
-        far, stride = (
-            far.where(space.spread(is_large()), at(near.z - stride)),
-            _LENGTHENING * stride,
+        far, probe_size = (
+            far.where(space.spread(is_large()), at(near.z - probe_size)),
+            _LENGTHENING * probe_size,
         )
         if is_large().equal(run.open):
             break
@@ -70,7 +70,7 @@ def jumps(run: Run, point: Point, steps: Tensor | float) -> Tensor:
 
 
 def _response(run: Run, point: Point, moves: Tensor) -> Tensor:
-    """The largest change of each entry of G, in a few random moves of this size."""
+    """Return the largest change of each entry of G, in a few random moves of this size."""
     space, most = run.space, torch.zeros_like(point.g)
     for _ in range(_PROBES):
         change = run.evaluate(space.retract(point.z.addcmul(moves, space.noise()))) - point.g

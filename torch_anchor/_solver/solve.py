@@ -18,9 +18,9 @@ from . import implicit, reporting
 from .games.arguments import game_of, is_second_player
 from .games.function import FunctionGame
 from .goal import Goal
-from .legs import Legs
 from .modes import Modes
 from .run import Run
+from .stages import Stages
 
 Constraints = Constraint | Sequence[Any] | Mapping[Tensor, Constraint | None] | None
 
@@ -137,22 +137,22 @@ def solve(
         run = Run(subject, goal, max_evaluations)
         if progress:
             run.after_evaluation = reporting.show_progress(stack, run)
-        legs = Legs(
+        stages = Stages(
             run, None if monitor is None else reporting.Curves(stack, subject, monitor).record
         )
         try:
-            legs.run()
+            stages.run()
         finally:
             subject.place(run.in_game(run.best.z))
-        status, message = reporting.summary(run, legs.doubts)
+        status, message = reporting.summary(run, stages.caveats)
         parts = subject.values()
         if differentiable and modes.records_gradients and run.residuals.isfinite().any():
-            z = implicit.attach(run, legs.games, message)
+            z = implicit.attach(run, stages.games, message)
             attached = dict(zip(subject.moving, subject.space.split(z), strict=True))
             parts = [attached.get(t, part) for t, part in zip(subject.tensors, parts, strict=True)]
         solution = torch.cat([part.flatten().to(parts[0].device) for part in parts])
-    for doubt in legs.doubts:
-        warnings.warn(doubt, stacklevel=3)
+    for caveat in stages.caveats:
+        warnings.warn(caveat, stacklevel=3)
     return SolveResult(
         solution.view(subject.shape) if isinstance(subject, FunctionGame) else solution,
         run.residuals.max().item(),
@@ -161,7 +161,7 @@ def solve(
         message,
         run.history,
         tuple(parts),
-        tuple(ending.status for ending in run.endings),
+        tuple(termination.status for termination in run.terminations),
         tuple(run.residuals.tolist()),
     )
 

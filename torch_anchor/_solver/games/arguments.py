@@ -38,7 +38,7 @@ def game_of(game: Any, closure: Any, start: Any, constraints: Any, batch_dim: in
 
 
 def is_second_player(first: Any, second: Any) -> bool:
-    """Whether the call is ``solve(first, second, ...)``, with a player in the tolerance's place."""
+    """Tell whether the call is ``solve(first, second, ...)``."""
     players = all(isinstance(player, torch.nn.Module | Tensor) for player in (first, second))
     return players and not isinstance(first, Problem)
 

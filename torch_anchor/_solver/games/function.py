@@ -63,7 +63,7 @@ class FunctionGame(Game):
         return self._call([tensor.clone() for tensor in self.tensors], False)
 
     def _first_call(self, z: Tensor) -> list[Tensor]:
-        """Tensors are tried first, and arrays if that fails or shows signs of NumPy."""
+        """Try tensors first, and arrays if that fails or shows signs of NumPy."""
         failure, values = None, None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -135,7 +135,7 @@ class _WrongShape(ValueError):
 
 
 def _is_ragged(start: Sequence[Any]) -> bool:
-    """Whether these are several tensors, and not the rows of one."""
+    """Tell whether these are several tensors, and not the rows of one."""
     shapes = {tuple(part.shape) for part in start if hasattr(part, "shape")}
     return len(shapes) > 1 or any(torch.is_tensor(part) and part.numel() > 1 for part in start)
 

@@ -91,11 +91,11 @@ class Game:
             _write(tensor, part)
 
     def values(self) -> list[Tensor]:
-        """A copy of every tensor."""
+        """Return a copy of every tensor."""
         return [whole(tensor).clone() for tensor in self.tensors]
 
     def evaluate(self, z: Tensor) -> Tensor:
-        """G(z) as a new vector, without a graph."""
+        """Return G(z) as a new vector, without a graph."""
         try:
             with self._context():
                 value = self._evaluate(z)
@@ -110,7 +110,7 @@ class Game:
         return value
 
     def trace(self) -> Tensor:
-        """G at the tensors, with a graph to them and to whatever G uses."""
+        """Return G at the tensors, with a graph to them and to whatever G uses."""
         with self._context():
             return self.space.join(self._trace())
 
@@ -149,7 +149,7 @@ class ProblemGame(Game):
 
 
 def whole(tensor: Tensor) -> Tensor:
-    """All of a tensor's entries, without its graph."""
+    """Return all of a tensor's entries, without its graph."""
     return shards.gathered(tensor.detach())
 
 

@@ -1,8 +1,8 @@
 """Coordinates for a G that is not finite on the edge of its constraints, as with an entropy.
 
 An entry that must stay off a bound becomes the logarithm of its distance from it, and a simplex
-becomes its logits. G stays as it is, so the rule turns into a mirror method, and Newton's steps
-multiply. An entry that has come as near as the numbers allow counts as resting on its bound.
+becomes its logits. G stays as it is, so the base iteration turns into a mirror method, and Newton's
+steps multiply. An entry that has come as near as the numbers allow counts as resting on its bound.
 """
 
 import copy
@@ -128,7 +128,7 @@ class Logarithms:
 
 
 def _edge(part: Free, z: Tensor, is_upper: bool) -> tuple[Tensor, Tensor]:
-    """A feasible point with all the entries on this side's bounds that can be, and which."""
+    """Return a feasible point with as many entries as possible on this side's bounds, and those."""
     if isinstance(part, Simplices) and not is_upper:
         rows = z.view(-1, part.width)
         corners = torch.zeros_like(rows).scatter_(1, rows.argmax(1, keepdim=True), part.total)
@@ -139,5 +139,5 @@ def _edge(part: Free, z: Tensor, is_upper: bool) -> tuple[Tensor, Tensor]:
 
 
 def _nearest(bound: Tensor, precision: torch.finfo) -> Tensor:
-    """The least distance from a bound, with room left for G to divide by it."""
+    """Return the least distance from a bound, with room left for G to divide by it."""
     return (_LAST_DIGITS * precision.eps * bound.abs()).clamp(min=precision.tiny**0.5)

@@ -35,7 +35,7 @@ class PlayersGame(Game):
         self.place(z)
         try:
             return self.space.join(self._through_saddle() if self._saddle else self._field(False))
-        except FloatingPointError:  # a trial went too far, and the rule will step back
+        except FloatingPointError:  # a trial went too far, and the base iteration will step back
             return torch.full_like(z, math.nan)
 
     def _trace(self) -> list[Tensor]:
@@ -93,7 +93,7 @@ class PlayersGame(Game):
 
 
 def named_players(players: Sequence[Any]) -> dict[str, list[Tensor]]:
-    """Each player's tensors, under a name for messages and curves."""
+    """Return each player's tensors, under a name for messages and curves."""
     names = (f"player {number}" for number in range(1, len(players) + 1))
     named = {name: _parameters(player, name) for name, player in zip(names, players, strict=True)}
     tensors = [tensor for tensors in named.values() for tensor in tensors]
@@ -109,7 +109,7 @@ def named_players(players: Sequence[Any]) -> dict[str, list[Tensor]]:
 
 
 def _for_players(constraints: Any, players: Mapping[str, Sequence[Tensor]]) -> list[Any]:
-    """A constraint for each tensor, from one for each player or from a dict by tensor."""
+    """Return a constraint for each tensor, from one for each player or from a dict by tensor."""
     tensors = [tensor for owned in players.values() for tensor in owned]
     if constraints is None:
         return [None] * len(tensors)

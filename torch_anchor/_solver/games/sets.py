@@ -37,31 +37,31 @@ class Free:
     high: Tensor | float = math.inf
 
     def prox(self, u: Tensor, steps: Steps) -> Tensor:
-        """The proximal point of u."""
+        """Return the proximal point of u."""
         return u
 
     def retract(self, z: Tensor) -> Tensor:
-        """A feasible point near z that keeps its zeros."""
+        """Return a feasible point near z that keeps its zeros."""
         return z
 
     def residual(self, z: Tensor, g: Tensor) -> Tensor:
-        """The shortest g + n, over the normals n at z."""
+        """Return the shortest g + n, over the normals n at z."""
         return g
 
     def rows(self, z: Tensor) -> Rows | None:
-        """What the constraint asks for beyond ``low`` and ``high``."""
+        """Return what the constraint asks for beyond ``low`` and ``high``."""
         return None
 
     def tie(self, scale: Tensor) -> Tensor:
-        """The nearest scale in which `prox` is exact."""
+        """Return the nearest scale in which `prox` is exact."""
         return scale
 
     def inward(self, z: Tensor, share: float) -> Tensor:
-        """A point near z that leaves room for `nudge`."""
+        """Return a point near z that leaves room for `nudge`."""
         return z
 
     def nudge(self, z: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """A move for each entry by itself, and how long it is once it has been retracted."""
+        """Return a move for each entry by itself, and its length after the retraction."""
         above, below = self.high - z, z - self.low
         up = (above >= wanted) | (above >= below)
         move = (z + torch.where(up, wanted.minimum(above), -wanted.minimum(below))) - z
@@ -221,7 +221,7 @@ class Opaque(Free):
 def set_of(
     constraint: Constraint | None, tensor: Tensor, like: Tensor, batch_dim: int | None
 ) -> Free:
-    """The constraint on ``tensor``, for flat entries with the dtype and device of ``like``."""
+    """Return the constraint on ``tensor``, for flat entries of the same kind as ``like``."""
     if constraint is None:
         return Free()
     shape, dtype, device = tensor.shape, tensor.dtype, tensor.device
@@ -247,13 +247,13 @@ def set_of(
 
 
 def flat(tensor: Tensor) -> Tensor:
-    """A tensor's entries as a vector of real numbers."""
+    """Return a tensor's entries as a vector of real numbers."""
     real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
     return real.reshape(-1)
 
 
 def shaped(entries: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
-    """The inverse of `flat`."""
+    """Return the inverse of `flat`."""
     if dtype.is_complex:
         entries = torch.complex(entries[::2], entries[1::2])
     return entries.view(shape).to(dtype)

@@ -63,7 +63,7 @@ class Space:
         self.batch_dim, pairs = batch_dim, zip(constraints, tensors, strict=True)
         self.sets = [set_of(constraint, tensor, like, batch_dim) for constraint, tensor in pairs]
         self.constrained = any(type(part) is not Free for part in self.sets)
-        self.opaque = any(isinstance(part, Opaque) for part in self.sets)
+        self.has_user_prox = any(isinstance(part, Opaque) for part in self.sets)
         self.batch = None if batch_dim is None else self.games_along(batch_dim)
         self.count = 1 if self.batch is None else len(self.batch)
         self._generator = torch.Generator().manual_seed(0)
@@ -77,13 +77,13 @@ class Space:
         self.coarsest = max(self.coarsest, *dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        """One new vector from a value for each tensor."""
+        """Concatenate a value for each tensor into one new vector."""
         if self._plain and len(tensors) == 1 and tensors[0].dtype == self.dtype:
             return tensors[0].flatten().to(self.device, copy=True)
         return torch.cat([flat(tensor).to(self.device, self.dtype) for tensor in tensors])
 
     def split(self, z: Tensor) -> list[Tensor]:
-        """Each tensor's part of z, in its own shape and dtype."""
+        """Return each tensor's part of z, in its own shape and dtype."""
         parts = z.split_with_sizes(self.sizes) if len(self.sizes) > 1 else [z]
         if self._plain:
             return list(parts)
@@ -110,19 +110,19 @@ class Space:
         return torch.cat(moves), torch.cat(lengths)
 
     def linked(self) -> Tensor:
-        """A label for each entry, which it shares with those that `retract` moves along with it."""
+        """Label the entries, so that those that `retract` moves together share a label."""
         widths = [part.width if isinstance(part, Simplices) else 1 for part in self.sets]
         pairs = zip(self.sizes, widths, strict=True)
         return torch.cat([torch.arange(size) % width == 0 for size, width in pairs]).cumsum(0) - 1
 
     def typical(self, z: Tensor, scale: Tensor | None = None) -> Tensor:
-        """A size for each entry that is not zero."""
+        """Return a size for each entry that is not zero."""
         if scale is None or not z.any():
             return z.abs().clamp(min=min(1.0, z.abs().max().item()) or 1.0)
         return z.abs().maximum(self.common_sizes(z, scale))
 
     def common_sizes(self, z: Tensor, scale: Tensor) -> Tensor:
-        """Each entry's size if all of its game were alike in these units.
+        """Return each entry's size if all of its game were alike in these units.
 
         Where G is flat a unit can be absurd, so none is larger than the largest entry.
         """
@@ -131,22 +131,22 @@ class Space:
         return (scale * self.spread(means)).clamp(max=z.abs().max().item())
 
     def inward_move(self, z: Tensor, typical: Tensor) -> Tensor:
-        """A random move of about this size, with each entry to the side where it has room."""
+        """Return a random move of about this size, with each entry to the side that has room."""
         move = typical * (_OFF_CENTRE + self.noise())
         return move * self.nudge(z, move)[0].sign()
 
     def norms(self, vector: Tensor) -> Tensor:
-        """For each game."""
+        """Return the norm of each game's part of a vector."""
         if self.batch is None:
             return torch.full((1,), length(vector), dtype=torch.float64, device="cpu")
         return torch.linalg.vector_norm(self.by_game(vector).cpu().double(), dim=1)
 
     def sums(self, vector: Tensor) -> Tensor:
-        """For each game."""
+        """Return the sum of each game's part of a vector."""
         return self.by_game(vector).sum(1).cpu().double()
 
     def by_game(self, vector: Tensor) -> Tensor:
-        """The entries, with a row for each game."""
+        """Return the entries, with a row for each game."""
         return vector[None] if self.batch is None else vector[self.batch]
 
     def spread(self, values: Tensor) -> Tensor:
@@ -162,7 +162,7 @@ class Space:
         return draws.uniform_(-1, 1, generator=self._generator).to(self.device)
 
     def batch_candidates(self) -> list[tuple[int, int]]:
-        """The axes along which the constraints would let games be stacked, and their lengths."""
+        """Return the axes along which the constraints let games be stacked, with their lengths."""
         if any(isinstance(part, Balls | Opaque) for part in self.sets):
             return []
         axes = enumerate(self._shapes[0])
@@ -171,7 +171,7 @@ class Space:
         ]
 
     def games_along(self, axis: int) -> Tensor:
-        """The value of ``batch`` for games that are stacked along an axis."""
+        """Return the value of ``batch`` for games that are stacked along an axis."""
         places = torch.arange(sum(self.sizes), device=self.device).split(self.sizes)
         return torch.cat(
             [
@@ -204,7 +204,7 @@ class Space:
 
 
 def length(vector: Tensor) -> float:
-    """The Euclidean norm, also where the squares would overflow or vanish."""
+    """Return the Euclidean norm, also where the squares would overflow or vanish."""
     norm = math.sqrt(torch.dot(vector, vector).item())
     if _SAFE_NORM < norm < math.inf:
         return norm

@@ -1,4 +1,4 @@
-"""Units for the rows and the columns of a batch of matrices of magnitudes."""
+"""Row and column scalings for a batch of matrices of magnitudes."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ _RIDGE = 1e-6  # settles the logarithms that the fit leaves open
 
 
 def equilibrate(pattern: Pattern, sizes: Tensor, border: Tensor) -> Tensor:
-    """A scale d for each matrix, so that no row of d·sizes·d is small or above one.
+    """Return a scale d for each matrix, so that no row of d·sizes·d is small or above one.
 
     A least-squares fit of the logarithms comes first, since its result does not depend on the units
     (Curtis and Reid). It includes ``border``, the size of each entry of G: that settles the balance
@@ -31,7 +31,7 @@ def equilibrate(pattern: Pattern, sizes: Tensor, border: Tensor) -> Tensor:
 
 
 def row_factors(pattern: Pattern, sizes: Tensor) -> Tensor:
-    """Factors for the rows that make each matrix nearly symmetric, if it is far off.
+    """Return factors for the rows that make each matrix nearly symmetric, if it is far off.
 
     A solution stays one when a player's loss is multiplied by a number. A monotone game does not.
     """
@@ -45,5 +45,5 @@ def row_factors(pattern: Pattern, sizes: Tensor) -> Tensor:
 
 
 def _known(logs: Tensor) -> tuple[Tensor, Tensor]:
-    """Ones where they are finite, and themselves with zeros elsewhere."""
+    """Return a mask of the finite logarithms, and the logarithms with zeros elsewhere."""
     return logs.isfinite().to(logs.dtype), logs.nan_to_num(0, 0, 0)

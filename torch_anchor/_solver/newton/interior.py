@@ -15,9 +15,9 @@ from .pattern import Matrices
 _MOST_STEPS = 120  # about twice what a large degenerate program takes
 _PROGRESS, _PATIENCE, _PATIENCE_IF_CLOSE = 0.9, 12, 2  # of the error, and steps that miss it
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
-_JAMMED, _CLOSE, _ACCURACY = 1e-6, 1e-9, 1e-15  # errors, in sizes
+_STALLED, _CLOSE, _ACCURACY = 1e-6, 1e-9, 1e-15  # errors, in sizes
 _ROUNDING = 1e-13  # of v, which no start could better
-_RETRIES, _ENLARGEMENT = 3, 1e4  # of a start that has jammed
+_RETRIES, _ENLARGEMENT = 3, 1e4  # of a start that has stalled
 
 System = Callable[[Tensor], tuple[Tensor, Matrices]]
 """From v to H(v) and its Jacobian."""
@@ -31,10 +31,10 @@ class Answer(NamedTuple):
 
 
 def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor, is_warm: bool) -> Answer:
-    """``size`` is a guess at v's. The method jams if it is far too small, so it may be raised."""
+    """Solve from a guess at the size of v, and from a larger one if the method stalls."""
     answer, spread = _from_one_start(model, low, high, size, size, is_warm), size
     for _ in range(0 if is_warm else _RETRIES):
-        enough = _JAMMED * size + _ROUNDING * answer.v.abs().amax(-1, keepdim=True)
+        enough = _STALLED * size + _ROUNDING * answer.v.abs().amax(-1, keepdim=True)
         failed = ~(answer.error <= enough)
         if not failed.any():
             break
@@ -48,7 +48,7 @@ def solve_between(model: System, low: Tensor, high: Tensor, size: Tensor, is_war
 def _from_one_start(
     model: System, low: Tensor, high: Tensor, size: Tensor, spread: Tensor, is_warm: bool
 ) -> Answer:
-    """Begin with slacks and forces of ``spread``."""
+    """Begin with slacks and dual variables of ``spread``."""
     bounds = torch.stack([low, -high])
     held, sign = bounds.isfinite(), low.new_tensor([1.0, -1.0])[:, None, None]
     margin = torch.minimum(spread, (high - low) / 2)
@@ -59,18 +59,18 @@ def _from_one_start(
 
     mask, count = held.to(low.dtype), held.sum((0, 2)).clamp(min=1)[:, None]
     slack = torch.where(held, (sign * v - bounds).maximum(margin), 1)
-    force = mask * spread * (spread / slack).clamp(max=1)
+    dual = mask * spread * (spread / slack).clamp(max=1)
     if is_warm:  # what presses on a bound will go on doing so
-        force = force.maximum(sign * model(v)[0] * (slack <= 2 * spread) * mask)
+        dual = dual.maximum(sign * model(v)[0] * (slack <= 2 * spread) * mask)
     best, active = v, torch.zeros_like(held)
     least, idle = torch.full_like(size, torch.inf), torch.zeros_like(size)
     for _ in range(_MOST_STEPS):
         value, jacobian = model(v)
-        imbalance = (value - (sign * force).sum(0)).abs()
-        error = imbalance.maximum(slack.minimum(force).amax(0)).amax(-1, keepdim=True)
-        gap = (slack * force).sum((0, 2))[:, None] / count
+        imbalance = (value - (sign * dual).sum(0)).abs()
+        error = imbalance.maximum(slack.minimum(dual).amax(0)).amax(-1, keepdim=True)
+        gap = (slack * dual).sum((0, 2))[:, None] / count
         better = error < least
-        best, active = v.where(better, best), (slack < force).where(better, active)
+        best, active = v.where(better, best), (slack < dual).where(better, active)
         idle = (idle + 1) * ~(error < _PROGRESS * least)
         least = error.where(better, least)
         patience = torch.where(least < _CLOSE * size, _PATIENCE_IF_CLOSE, _PATIENCE)
@@ -78,22 +78,22 @@ def _from_one_start(
         if (hopeless | (least <= _ACCURACY * size)).all():
             break
 
-        ratio = force / slack
+        ratio = dual / slack
         # Without a pull to the last point, the barrier would push v far out along any ray.
         solve = jacobian.solver(ratio.sum(0) + gap / spread**2)
-        wanted = torch.zeros_like(slack)  # for each pair, slack × force after the step
+        wanted = torch.zeros_like(slack)  # for each pair, slack × dual after the step
         for predicting in (True, False):
             pull = wanted / slack
             move = solve((sign * pull).sum(0) - value)
             slack_move = sign * mask * move
-            force_move = pull - force - ratio * slack_move
-            shrink = torch.maximum(-slack_move / slack, (-force_move / force).nan_to_num(0, 0, 0))
+            dual_move = pull - dual - ratio * slack_move
+            shrink = torch.maximum(-slack_move / slack, (-dual_move / dual).nan_to_num(0, 0, 0))
             share = (_TO_BOUNDARY / shrink.amax((0, 2)).clamp(min=_TO_BOUNDARY))[:, None]
-            ahead = slack + share * slack_move, force + share * force_move
+            ahead = slack + share * slack_move, dual + share * dual_move
             if predicting:
                 reached = (ahead[0] * ahead[1]).sum((0, 2))[:, None] / count
                 centre = gap * (reached / gap).clamp(max=1) ** 3
-                wanted = mask * centre - share * slack_move * force_move
-        v, (slack, force) = v + share * move, ahead
+                wanted = mask * centre - share * slack_move * dual_move
+        v, (slack, dual) = v + share * move, ahead
         del solve  # before the next factors take their room
     return Answer(best, active[0], active[1], least)

@@ -14,12 +14,12 @@ class NotSymmetric(Exception):
     """A dense row is no multiple of its column."""
 
 
-def measure(run: Run, layout: Layout, point: Point, typical: Tensor, stride: float) -> Tensor:
-    """With one probe for each colour, of all games at once, which is ``stride`` times typical."""
+def measure(run: Run, layout: Layout, point: Point, typical: Tensor, probe_size: float) -> Tensor:
+    """Measure them with one probe for each colour, of ``probe_size`` times the typical size."""
     space, pattern, sparsity = run.space, layout.pattern, layout.sparsity
-    base = space.inward(point.z, stride)
+    base = space.inward(point.z, probe_size)
     at_base = point.g if torch.equal(base, point.z) else run.evaluate(base)
-    moves, lengths = space.nudge(base, stride * typical)
+    moves, lengths = space.nudge(base, probe_size * typical)
     moved, lengths = base + moves, layout.gather(lengths)
 
     def change(columns: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class Sparsity(NamedTuple):
 
 
 def full(width: int) -> Sparsity:
-    """Every entry, and a probe for each column."""
+    """Return the dense pattern, which takes a probe for each column."""
     every = torch.arange(width, device="cpu")
     return Sparsity(*every_slot(width), every, every[:0])
 
@@ -71,15 +71,15 @@ class Layout:
         self.probes = list(zip(*groups, strict=True))
 
     def gather(self, vector: Tensor) -> Tensor:
-        """Each game's entries of a vector."""
+        """Return each game's entries of a vector."""
         return vector[self.games].cpu().double()
 
     def scatter(self, rows: Tensor, like: Tensor) -> Tensor:
-        """The inverse of `gather`."""
+        """Return the inverse of `gather`."""
         return torch.empty_like(like).index_put_((self.games,), rows.to(like.dtype).to(like.device))
 
     def padded(self, rows: Tensor) -> Tensor:
-        """With zeros for the multipliers."""
+        """Append zeros for the multipliers."""
         return pad(rows, (0, len(self.squared)))
 
     def times(self, jacobian: Tensor, rows: Tensor) -> Tensor:
@@ -89,17 +89,17 @@ class Layout:
         return torch.zeros_like(self.totals).index_add_(1, self.owners, of_members)
 
     def from_members(self, of_members: Tensor) -> Tensor:
-        """With zeros for the other entries."""
+        """Place values of the members among zeros for the other entries."""
         zeros = of_members.new_zeros(len(of_members), self.width)
         return zeros.index_copy_(1, self.members, of_members)
 
     def in_plane(self, rows: Tensor) -> Tensor:
-        """Less their mean over each simplex."""
+        """Subtract the mean over each simplex."""
         means = self.sums(rows[:, self.members]) * self._simplex_shares
         return rows - self.from_members(means[:, self.owners])
 
     def jacobian_in_plane(self, jacobian: Tensor) -> Tensor:
-        """No move leaves a simplex's plane, and its multiplier absorbs a common cost."""
+        """Project onto each simplex's plane: no move leaves it, and a common cost has no effect."""
         if self._stretches is None:
             return jacobian
         for _ in ("columns", "rows"):
@@ -130,5 +130,5 @@ class Layout:
 
 
 def _grouped(labels: Tensor, count: int) -> tuple[Tensor, ...]:
-    """The places that have each label."""
+    """Return the places that have each label."""
     return labels.argsort(stable=True).split(labels.bincount(minlength=count).tolist())

@@ -26,7 +26,7 @@ class Model:
     Attributes:
         scale: For each entry, the unit in which the Jacobian's rows are of size one.
         steps: For each entry, a step size that suits those units.
-        leans: Whether the rows needed factors, as when each player's loss has a unit of its own.
+        has_row_scaling: Whether the rows needed factors, as when the losses differ in their units.
     """
 
     def __init__(self, layout: Layout, jacobian: Tensor, z: Tensor, g: Tensor) -> None:
@@ -37,30 +37,33 @@ class Model:
         limits = layout.high[:, width:].nan_to_num(posinf=0)
         border = pattern.times(sizes, torch.cat([z.abs(), limits], 1))
         border += torch.cat([g.abs(), layout.totals], 1)
-        self._lean = row_factors(pattern, sizes)
-        sizes, border = sizes.mul_(self._lean.index_select(1, pattern.rows)), border * self._lean
-        self._units = equilibrate(pattern, sizes, border)
-        self._size = (self._units * border).amax(-1, keepdim=True).clamp(min=_LEAST_SIZE)
-        self.scale = self._units[:, :width]
-        self.steps = self.scale**2 * self._lean[:, :width]
+        self._row_scale = row_factors(pattern, sizes)
+        sizes, border = (
+            sizes.mul_(self._row_scale.index_select(1, pattern.rows)),
+            border * self._row_scale,
+        )
+        self._scales = equilibrate(pattern, sizes, border)
+        self._size = (self._scales * border).amax(-1, keepdim=True).clamp(min=_LEAST_SIZE)
+        self.scale = self._scales[:, :width]
+        self.steps = self.scale**2 * self._row_scale[:, :width]
         self._multipliers: Tensor | None = None  # of the last solution
-        self.leans = bool((self._lean != 1).any())
+        self.has_row_scaling = bool((self._row_scale != 1).any())
 
-    def repels(self, error: float) -> Tensor:
-        """Whether each game's model would lead to a point that the players move away from."""
+    def has_unstable_eigenvalue(self, error: float) -> Tensor:
+        """Tell whether each game's model leads to a point that the players move away from."""
         layout = self._layout
-        movable = (layout.low < layout.high) * self._units
-        scaled = layout.pattern.scaled(self._jacobian, movable * self._lean, movable)
-        return layout.pattern.matrices(scaled).repels(layout.width, error)
+        movable = (layout.low < layout.high) * self._scales
+        scaled = layout.pattern.scaled(self._jacobian, movable * self._row_scale, movable)
+        return layout.pattern.matrices(scaled).has_unstable_eigenvalue(layout.width, error)
 
     def is_symmetric(self, error: float) -> Tensor:
-        """Whether each game's G may be the gradient of one loss."""
+        """Tell whether each game's G may be the gradient of one loss."""
         pattern = self._layout.pattern
-        scaled = pattern.scaled(self._jacobian, self._units, self._units)
+        scaled = pattern.scaled(self._jacobian, self._scales, self._scales)
         return (scaled - scaled[:, pattern.mirror]).norm(dim=1) < error * scaled.norm(dim=1)
 
-    def foresaw(self, z: Tensor, g: Tensor, move: Tensor, change: Tensor, error: float) -> Tensor:
-        """Whether each game's G changed as the model says, up to a relative ``error``."""
+    def predicted(self, z: Tensor, g: Tensor, move: Tensor, change: Tensor, error: float) -> Tensor:
+        """Tell whether each game's G changed as the model says, up to a relative ``error``."""
         terms = g.abs() + self._layout.times(self._jacobian.abs(), z.abs() + move.abs())
         miss = self._miss(move, change)
         return (miss * self.scale).norm(dim=1) <= error * (terms * self.scale).norm(dim=1)
@@ -74,7 +77,7 @@ class Model:
         self._jacobian = self._jacobian + update.nan_to_num_(0, 0, 0)
 
     def exact_solution(self, z: Tensor, g: Tensor, epsilon: float, merit: Tensor) -> Tensor:
-        """The `solution` for an affine G whose relative rounding error is ``epsilon``.
+        """Return the `solution` for an affine G whose relative rounding error is ``epsilon``.
 
         A game without a solution goes as far as the damping lets it, and so does one whose solution
         is very distant. With far less damping, only the second stays within reach of the digits.
@@ -83,7 +86,9 @@ class Model:
         left = _ROOM * merit[:, None].clamp(min=_LEAST_SIZE)
         is_warm = self._multipliers is not None and (left < _WARM * self._size).all()
         x, error = self.solution(z, g, damping, left if is_warm else None)
-        if not self._layout.pattern.solves_exactly:  # far out on a rough ray, the rule is lost
+        if (
+            not self._layout.pattern.solves_exactly
+        ):  # far out on a rough ray, the base iteration is lost
             return x.where(error < _UNSOLVED * self._size, math.nan)
         distance = ((x - z) / self.scale).norm(dim=1, keepdim=True)
         held_back = distance > _HELD_BACK * epsilon**-0.5 * self._size
@@ -97,11 +102,11 @@ class Model:
     def solution(
         self, z: Tensor, g: Tensor, damping: float, left: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The solution of g + J·(x − z) with a pull to z of ``damping``, and its scaled error.
+        """Solve g + J·(x − z) with a pull to z of ``damping``. Return x and its scaled error.
 
         With a guess at the short way that is ``left``, its error is a share of that.
         """
-        layout, units = self._layout, self._units
+        layout, scales = self._layout, self._scales
         pattern, width, members = layout.pattern, layout.width, layout.members
         origin = layout.padded(z)
         if left is not None and self._multipliers is not None:
@@ -112,22 +117,29 @@ class Model:
         matters = ((g != 0) | (links[:, :width] > 0)).index_fill_(1, members, True)
         loose = layout.low < layout.high
         loose[:, :width] &= matters
-        low = torch.where(loose, (layout.low - origin) / units, -math.inf)
-        high = torch.where(loose, (layout.high - origin) / units, math.inf)
-        live = units * loose
-        pull = torch.where(loose, torch.full_like(units, min(damping, _EXACT_ROW)), 1)
+        low = torch.where(loose, (layout.low - origin) / scales, -math.inf)
+        high = torch.where(loose, (layout.high - origin) / scales, math.inf)
+        live = scales * loose
+        pull = torch.where(loose, torch.full_like(scales, min(damping, _EXACT_ROW)), 1)
         pull[:, :width].clamp_(min=damping)
 
         def exact(v: Tensor) -> tuple[Tensor, Matrices]:
-            move, multipliers = (units * v)[:, :width], (origin + units * v)[:, width:]
-            x, prices = (z + move)[:, members], multipliers[:, layout.owners]
+            move, multipliers = (scales * v)[:, :width], (origin + scales * v)[:, width:]
+            x, own_multipliers = (z + move)[:, members], multipliers[:, layout.owners]
             slopes = torch.where(curved, x, 1)
-            forces = g + layout.times(self._jacobian, move) + layout.from_members(slopes * prices)
+            stationarity = (
+                g
+                + layout.times(self._jacobian, move)
+                + layout.from_members(slopes * own_multipliers)
+            )
             sums = layout.sums(slopes * x) / (1 + layout.squared)
-            value = torch.cat([forces, layout.totals - sums], 1) * live * self._lean + pull * v
+            value = (
+                torch.cat([stationarity, layout.totals - sums], 1) * live * self._row_scale
+                + pull * v
+            )
             entries = self._bordered(self._jacobian.clone(), slopes, -slopes)
-            entries.index_add_(1, pattern.diagonal[members], prices * curved)
-            entries = pattern.scaled(entries, live * self._lean, live)
+            entries.index_add_(1, pattern.diagonal[members], own_multipliers * curved)
+            entries = pattern.scaled(entries, live * self._row_scale, live)
             return value, pattern.matrices(entries.index_add_(1, pattern.diagonal, pull))
 
         model = exact
@@ -140,7 +152,7 @@ class Model:
         v, at_low, at_high, error = solve_between(
             model, low, high, self._size if left is None else left, is_warm=left is not None
         )
-        x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + units * v))
+        x = torch.where(at_low, layout.low, torch.where(at_high, layout.high, origin + scales * v))
         x, self._multipliers, resting = x[:, :width], x[:, width:], ~(at_low | at_high)[:, width:]
         # An L1 multiplier within its limits holds its entry at zero. A ball's, above zero, holds
         # the point on the sphere.

@@ -5,21 +5,21 @@ from torch import Tensor
 
 from ..games.space import Point, length
 from ..run import Run
-from ..verdicts import Verdicts
+from ..termination import TerminationChecks
 from . import jacobian
 from .layout import Layout
 from .model import Model
 
 _CUTS, _CUT = 6, 0.3  # of the line search
 _FARTHEST = 100  # the longest move in a curved game, in lengths of the point
-_STRIDES = (1.0, 1e4, 1e8)  # in typical sizes, over which G may be affine
-_NEAR = 0.01  # of such a stride: the point at which that is tested
+_PROBE_SIZES = (1.0, 1e4, 1e8)  # in typical sizes, over which G may be affine
+_NEAR = 0.01  # of such a probe: the point at which that is tested
 _ROUNDING = 100  # epsilons, by which G may miss a straight line there
 _SYMMETRIC = 0.01  # the asymmetry of a Jacobian that is taken for one loss's Hessian
 _WORTHWHILE, _WORTHWHILE_IF_FREE = 0.1, 0.9  # shares of the merit that pay for another Jacobian
-_MOST_JACOBIANS = 50  # in a turn
+_MOST_JACOBIANS = 50  # in an attempt
 _LAST_DIGITS = 4  # epsilons
-_DESCENTS = 10  # the free Jacobians in a turn for which a fall of the loss alone may pay
+_DESCENTS = 10  # the free Jacobians in an attempt for which a fall of the loss alone may pay
 # Shares of the merit below which a model gets another step. A curved game's learns from each.
 _PROGRESS, _PROGRESS_IF_CURVED = 0.7, 0.9
 
@@ -28,11 +28,11 @@ class Newton:
     """Each game of a batch keeps or refuses a step by itself.
 
     Args:
-        is_free: Whether a Jacobian takes so few probes that it has no price.
+        is_free: Whether a Jacobian takes so few probes that it has no cost.
     """
 
-    def __init__(self, run: Run, verdicts: Verdicts, layout: Layout, is_free: bool) -> None:
-        self._run, self._verdicts, self._layout = run, verdicts, layout
+    def __init__(self, run: Run, checks: TerminationChecks, layout: Layout, is_free: bool) -> None:
+        self._run, self._checks, self._layout = run, checks, layout
         self._is_free = is_free
         self._scale = self._steps = torch.ones_like(run.best.z)
         self._measured = self._curved = False
@@ -52,17 +52,17 @@ class Newton:
         return point
 
     def _has_room(self, point: Point, merit: Tensor) -> Tensor:
-        """Whether each game's merit is above what the last digits of z leave of it."""
+        """Tell whether each game's merit is above what the last digits of z leave of it."""
         size = self._layout.gather(point.z / self._scale).norm(dim=1)
         return merit > _LAST_DIGITS * self._run.space.epsilon * size
 
     def _with_one_jacobian(self, point: Point) -> tuple[Point, Tensor]:
-        """The point reached, and the share of each game's residual that a new Jacobian may cut."""
+        """Return the point reached, and the share of each residual that a new Jacobian may cut."""
         run, layout, epsilon = self._run, self._layout, self._run.space.epsilon
         typical = run.space.typical(point.z, self._scale if self._measured else None)
-        stride = 0.0 if self._curved else self._straight_stride(point, typical)
-        self._measured, self._curved = True, not stride
-        entries = jacobian.measure(run, layout, point, typical, stride or epsilon ** (1 / 3))
+        probe_size = 0.0 if self._curved else self._affine_probe_size(point, typical)
+        self._measured, self._curved = True, not probe_size
+        entries = jacobian.measure(run, layout, point, typical, probe_size or epsilon ** (1 / 3))
         usable = entries.isfinite().all(1)
         model = Model(
             layout, entries.nan_to_num_(0, 0, 0), layout.gather(point.z), layout.gather(point.g)
@@ -70,9 +70,11 @@ class Newton:
         del entries
         self._scale = layout.scatter(model.scale, point.z)
         self._steps = layout.scatter(model.steps, point.z)
-        if stride:
-            run.units.adopt(self._scale, point, is_exact=True, leans=model.leans)
-        going = usable if run.logarithms else usable & ~model.repels(epsilon**0.25)
+        if probe_size:
+            run.scaling.adopt(
+                self._scale, point, is_exact=True, has_row_scaling=model.has_row_scaling
+            )
+        going = usable if run.logarithms else usable & ~model.has_unstable_eigenvalue(epsilon**0.25)
         self._descended = torch.zeros_like(going)
         self._has_loss = model.is_symmetric(_SYMMETRIC) if self._curved else torch.zeros_like(going)
         room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
@@ -88,16 +90,18 @@ class Newton:
             if self._curved:
                 share = share.fmin(room / ((goal - z) / model.scale).norm(dim=1))
             point, merit = self._search(model, point, merit, goal, share[:, None])
-            if stride and self._curved:  # G is not affine after all: measure it again, closely
+            if probe_size and self._curved:  # G is not affine after all: measure it again, closely
                 return point, torch.zeros_like(first)
             going &= merit < (_PROGRESS_IF_CURVED if self._curved else _PROGRESS) * before
             if self._curved:
                 going &= self._has_room(point, merit)
                 model.learn(layout.gather(point.z) - z, layout.gather(point.g) - g)
             elif not going.any():  # only the damping has held a game without a solution back
-                self._verdicts.check_ray(point, layout.scatter(goal - z, point.z))
-        if not stride and (merit < _PROGRESS * first).any():  # the units hold some way out
-            run.units.adopt(self._scale, point, is_exact=True, leans=model.leans)
+                self._checks.check_ray(point, layout.scatter(goal - z, point.z))
+        if not probe_size and (merit < _PROGRESS * first).any():  # the units hold some way out
+            run.scaling.adopt(
+                self._scale, point, is_exact=True, has_row_scaling=model.has_row_scaling
+            )
         return point, (merit / first).nan_to_num(1) if self._curved else torch.ones_like(first)
 
     def _search(
@@ -109,13 +113,13 @@ class Newton:
         for _ in range(_CUTS if self._curved else 1):
             trial = run.look(layout.scatter(z.lerp(goal, share), point.z), self._steps)
             if not trial.g.isfinite().all():
-                self._verdicts.note_fault()
+                self._checks.note_fault()
             if not self._curved:
                 move, change = layout.gather(trial.z) - z, layout.gather(trial.g) - g
-                if not model.foresaw(z, g, move, change, run.space.epsilon**0.5).all():
+                if not model.predicted(z, g, move, change, run.space.epsilon**0.5).all():
                     self._curved = True
                     break
-            self._verdicts.check_distance(run.offer(trial))
+            self._checks.check_distance(run.offer(trial))
             merits = self._merit(trial)
             # A convex loss has fallen all the way if it still falls at the end, whatever G's size.
             slope = layout.gather(trial.f * (trial.z - point.z)).sum(1)
@@ -131,24 +135,24 @@ class Newton:
         return point, merit
 
     def _merit(self, point: Point) -> Tensor:
-        """The length of each game's proximal step. Unlike the residual it has no jumps."""
+        """Return the length of each game's proximal step. Unlike the residual it has no jumps."""
         space, steps = self._run.space, self._steps
         step = steps * point.g
         if space.constrained:
             step = point.z - space.prox(point.z - step, steps)
         return self._layout.gather(step / self._scale).norm(dim=1)
 
-    def _straight_stride(self, point: Point, typical: Tensor) -> float:
-        """The longest of `_STRIDES` over which G is affine, or zero. Long probes lose no digits."""
+    def _affine_probe_size(self, point: Point, typical: Tensor) -> float:
+        """Return the longest probe over which G is affine, or zero. Long probes lose no digits."""
         run, space, straight = self._run, self._run.space, 0.0
         direction = space.inward_move(point.z, typical)
-        for stride in _STRIDES:
-            far = space.retract(point.z + stride * direction)
+        for probe_size in _PROBE_SIZES:
+            far = space.retract(point.z + probe_size * direction)
             near = space.retract(point.z.lerp(far, _NEAR))
             at_far = run.evaluate(far)
             miss = run.evaluate(near) - point.g.lerp(at_far, _NEAR)
-            size = length(point.g) + (_NEAR + 1 / stride) * length(at_far)
+            size = length(point.g) + (_NEAR + 1 / probe_size) * length(at_far)
             if not length(miss) <= _ROUNDING * space.epsilon * size < torch.inf:
                 break
-            straight = stride
+            straight = probe_size
         return straight

@@ -14,13 +14,13 @@ _LARGEST_SPECTRUM = 512  # rows, beyond which the eigenvalues would cost more th
 
 class Matrices(Protocol):
     def times(self, vectors: Tensor) -> Tensor:
-        """Each matrix times its own row of ``vectors``."""
+        """Multiply each matrix by its own row of ``vectors``."""
 
     def solver(self, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
-        """The inverse of `times`, for the matrices with ``diagonal`` added."""
+        """Return the inverse of `times`, for the matrices with ``diagonal`` added."""
 
-    def repels(self, width: int, error: float) -> Tensor:
-        """See `repels`. Only the first ``width`` rows and columns have entries."""
+    def has_unstable_eigenvalue(self, width: int, error: float) -> Tensor:
+        """See `has_unstable_eigenvalue`. Only the first ``width`` rows and columns have entries."""
 
 
 class Pattern:
@@ -46,7 +46,7 @@ class Pattern:
         return entries.new_zeros(len(entries), self.size).index_add_(1, self.rows, entries)
 
     def row_maxima(self, entries: Tensor) -> Tensor:
-        """Of entries that are not negative."""
+        """Return each row's largest entry. No entry may be negative."""
         zeros = entries.new_zeros(len(entries), self.size)
         return zeros.scatter_reduce_(1, self.rows.expand_as(entries), entries, "amax")
 
@@ -54,7 +54,7 @@ class Pattern:
         return self.row_sums(entries * vectors.index_select(1, self.columns))
 
     def scaled(self, entries: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """With a factor for each row and for each column."""
+        """Multiply by a factor for each row and for each column."""
         return (entries * left.index_select(1, self.rows)).mul_(right.index_select(1, self.columns))
 
     def matrices(self, entries: Tensor) -> Matrices:
@@ -75,18 +75,18 @@ class _Dense:
         factors, pivots, _ = torch.linalg.lu_factor_ex(shifted)
         return lambda vectors: torch.linalg.lu_solve(factors, pivots, vectors[..., None])[..., 0]
 
-    def repels(self, width: int, error: float) -> Tensor:
-        return repels(self._matrices[:, :width, :width], error)
+    def has_unstable_eigenvalue(self, width: int, error: float) -> Tensor:
+        return has_unstable_eigenvalue(self._matrices[:, :width, :width], error)
 
 
 def every_slot(size: int) -> tuple[Tensor, Tensor]:
-    """The rows and the columns of a full matrix, in a `Pattern`'s order."""
+    """Return the rows and the columns of a full matrix, in a `Pattern`'s order."""
     every = torch.arange(size, device="cpu")
     return every.repeat_interleave(size), every.repeat(size)
 
 
-def repels(matrices: Tensor, error: float) -> Tensor:
-    """Whether each Jacobian has an eigenvalue that would drive FEG away, beyond its ``error``.
+def has_unstable_eigenvalue(matrices: Tensor, error: float) -> Tensor:
+    """Tell whether each Jacobian has an eigenvalue that would drive FEG away.
 
     Newton's method runs to such a point as gladly as to a solution, though it is a player's maximum
     or saddle. A large matrix that is not monotone counts as one, to save the eigenvalues.

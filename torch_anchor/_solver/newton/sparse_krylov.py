@@ -66,8 +66,8 @@ class _Iterative:
 
         return solve
 
-    def repels(self, width: int, error: float) -> Tensor:
-        """Whether it is not monotone, by Lanczos' method. The shift makes its accuracy absolute."""
+    def has_unstable_eigenvalue(self, width: int, error: float) -> Tensor:
+        """Test monotonicity by Lanczos' method. The shift makes its accuracy absolute."""
         pattern, entries = self._pattern, self._entries
         symmetric = (entries + entries[:, pattern.mirror]) / 2
         size, lowest = pattern.row_sums(entries.abs()).max().item(), 0.0
@@ -79,7 +79,7 @@ class _Iterative:
 
 
 def _pivots(pattern: Pattern, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pivot of each row if it came last, and the share of that which each entry provides.
+    """Estimate the pivot of each row if it came last, and each entry's share in that pivot.
 
     This is belief propagation on the diagonal and the skew part, which is exact for a tree.
     """
@@ -99,7 +99,7 @@ def _pivots(pattern: Pattern, entries: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _rough_inverse(pattern: IterativePattern, entries: np.ndarray, shares: np.ndarray) -> Any:
-    """Of a matrix whose pivots are one, or None. The diagonal stands in for what is left out."""
+    """Return a preconditioner for a matrix whose pivots are one, or None if it is singular."""
     rows, columns, mirror = (x.numpy() for x in (pattern.rows, pattern.columns, pattern.mirror))
     symmetric = (entries + entries[mirror]) / 2
     strength = np.sqrt(shares) + abs(symmetric)

@@ -47,7 +47,7 @@ class SparsePattern(Pattern):
         return _Sparse(self, entries)
 
     def ordered(self, entries: Tensor) -> Any:
-        """The matrix in the order of elimination."""
+        """Return the matrix in the order of elimination."""
         like = self._ordered
         return sparse.csc_array((entries[0].numpy()[like.data - 1], like.indices, like.indptr))
 
@@ -77,8 +77,8 @@ class _Sparse:
 
         return solve
 
-    def repels(self, width: int, error: float) -> Tensor:
-        """Whether it is not monotone: its symmetric part then has a negative pivot."""
+    def has_unstable_eigenvalue(self, width: int, error: float) -> Tensor:
+        """Tell whether it is not monotone: its symmetric part then has a negative pivot."""
         pattern, entries = self._pattern, self._entries
         margin = error * pattern.row_sums(entries.abs()).max().item() + _SHIFTS[0]
         factors = factorise(pattern.ordered((entries + entries[:, pattern.mirror]) / 2), margin)
@@ -86,7 +86,7 @@ class _Sparse:
 
 
 def factorise(matrix: Any, shift: float) -> Any:
-    """Of the matrix with a shifted diagonal, or None if that is singular."""
+    """Return the LU factors of the matrix with a shifted diagonal, or None if that is singular."""
     shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
     try:
         return linalg.splu(_for_superlu(shifted), "NATURAL", **_NO_PIVOTING)
@@ -115,7 +115,7 @@ def _refined(matrix: Any, factors: Any, target: np.ndarray) -> np.ndarray:
 
 
 def elimination_order(graph: Any, method: str) -> np.ndarray:
-    """SciPy shows an order only with factors, and those that drop every entry cost least."""
+    """Return an order with little fill. SciPy shows one only with factors, so drop all entries."""
     size = graph.shape[0]
     is_crowded = np.diff(graph.indptr) > _CROWDED * math.sqrt(size)
     if is_crowded.all():
@@ -127,7 +127,7 @@ def elimination_order(graph: Any, method: str) -> np.ndarray:
 
 
 def _work(graph: Any) -> float:
-    """Each connected part that has been eliminated leaves its neighbours as a dense block."""
+    """Estimate the operations of a factorisation, from the dense blocks that elimination leaves."""
     size, most = graph.shape[0], 0.0
     for done in size - np.geomspace(1, size - 1, _CUTS).astype(int):
         _, parts = csgraph.connected_components(graph[:done, :done], directed=False)
@@ -139,7 +139,7 @@ def _work(graph: Any) -> float:
 
 
 def _for_superlu(matrix: Any) -> Any:
-    """Older SciPy takes 32-bit indices only."""
+    """Convert to CSC with 32-bit indices, since older SciPy takes no others."""
     matrix = matrix.tocsc()
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     return matrix

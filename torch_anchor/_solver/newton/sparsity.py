@@ -19,7 +19,7 @@ from .sparse_lu import SparsePattern
 _SPLIT, _ROUNDS = 4, 3  # the parts into which a block is cut, and the tests of each part
 _ROOM = 1.5  # probes in a round, over the blocks of a row. A test then clears half the empty ones.
 _DENSE = 2 / 3  # of the first blocks. A row with entries in more is read from its column.
-_STRIDE = 0.01  # of the typical size
+_PROBE_SIZE = 0.01  # of the typical size
 _GLANCE = 8  # probes that show a Jacobian to be dense throughout
 _MOST_ENTRIES = 1 << 23  # of a Jacobian, of which the model holds some twenty copies
 
@@ -36,7 +36,7 @@ class Search:
         self._random = np.random.default_rng(0)
         self._rank = self._random.permutation(self._size)
         # At a random point, since a product of two variables hides where either is zero.
-        typical = _STRIDE * space.typical(point.z, run.units.scale)
+        typical = _PROBE_SIZE * space.typical(point.z, run.scaling.scale)
         self._base = space.retract(point.z + space.inward_move(point.z, typical))
         self._base = space.inward(self._base, 1.0)
         self._moved = self._base + space.nudge(self._base, typical * (2 + space.noise()))[0]
@@ -45,7 +45,7 @@ class Search:
         self.cost = self._first_blocks() if self._at_base.isfinite().all() else math.inf
 
     def finish(self) -> Sparsity | None:
-        """The pattern, with a colour for each column."""
+        """Return the pattern, with a colour for each column."""
         rows, blocks, count = self._rows, self._found, self._blocks
         while count < self._size:
             probes = self._probes(rows)

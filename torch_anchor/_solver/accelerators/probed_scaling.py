@@ -1,4 +1,4 @@
-"""A unit for each variable, from random probes of G, and the balance between two players."""
+"""A diagonal scaling from random probes of G, and the primal weight between two players."""
 
 import math
 from typing import NamedTuple
@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
+from ..base_iteration import BaseIteration
 from ..games.space import Point, length
 from ..run import Run
-from .rule import Rule
 
 _ROUNDS = (2, 2, 2, 2, 3, 3, 4, 6, 12)  # probes in each; the early ones only find the magnitudes
 _DEAD_ZONE = 0.3  # differences in the logarithm of the scale that the probes' noise explains
-_MOST_TILT = 16.0  # from the first balance, as a logarithm
-_SHORT_STEP = 0.2  # of the rule, which hints that the balance has gone too far
+_WEIGHT_RANGE = 16.0  # from the first primal weight, as a logarithm
+_SHORT_STEP = 0.2  # of the base iteration, which hints that the primal weight has gone too far
 _MOST_CURVATURE = 2.0  # of a player's own loss, in the metric
 _SYMMETRIC = 1e-3  # the share of the asymmetry that may remain
 _BLOW_UP = 100  # of the residual, over its least
@@ -22,11 +22,11 @@ _BLOW_UP = 100  # of the residual, over its least
 
 class _Record(NamedTuple):
     residual: float
-    tilt: float
+    log_primal_weight: float
     point: Point
 
 
-class Scaling:
+class ProbedScaling:
     """Ruiz's equilibration of G's Jacobian, whose row norms the probes estimate.
 
     Attributes:
@@ -34,9 +34,14 @@ class Scaling:
         split: Where the maximising player's entries begin, or 0 if G shows no two players.
     """
 
-    def __init__(self, run: Run, rule: Rule) -> None:
-        point, self._run, self._step, self._tilt = rule.point, run, rule.search.step, 0.0
-        self.scale = torch.ones_like(point.z) if rule.metric is None else rule.metric.sqrt()
+    def __init__(self, run: Run, base: BaseIteration) -> None:
+        point, self._run, self._step, self._log_primal_weight = (
+            base.point,
+            run,
+            base.search.step,
+            0.0,
+        )
+        self.scale = torch.ones_like(point.z) if base.metric is None else base.metric.sqrt()
         asymmetry = torch.zeros_like(point.z)
         for number, probes in enumerate(_ROUNDS, 1):
             squares = self._probe(point, probes, asymmetry if number == len(_ROUNDS) else None)
@@ -50,84 +55,97 @@ class Scaling:
         for side in self.scale.tensor_split([self.split]):
             logs, middle = side.log(), side.median().log()
             side.copy_((softshrink(logs - middle, _DEAD_ZONE) + middle).exp())
-        # The matrix of a linear program leaves the balance open. There, each player has as far to
-        # go as the other's G is long.
-        behind = self._lengths(point.z - run.units.origin)
+        # The matrix of a linear program leaves the primal weight open. There, each player has
+        # as far to go as the other's G is long.
+        behind = self._lengths(point.z - run.scaling.origin)
         first, second = map(max, behind, self._lengths(point.g * self.scale**2)[::-1])
-        self._tilt = math.log(first) - math.log(second) if first and second else 0.0
-        self._restrain(point)
-        self._limits = self._tilt - _MOST_TILT, self._tilt + _MOST_TILT
+        self._log_primal_weight = math.log(first) - math.log(second) if first and second else 0.0
+        self._limit_primal_weight(point)
+        self._limits = (
+            self._log_primal_weight - _WEIGHT_RANGE,
+            self._log_primal_weight + _WEIGHT_RANGE,
+        )
         self._first_metric = self.metric()
-        self._best = _Record(math.inf, self._tilt, point)
+        self._best = _Record(math.inf, self._log_primal_weight, point)
 
     def metric(self) -> Tensor:
-        """The share of the step that each entry takes."""
+        """Return the share of the step that each entry takes."""
         metric = self.scale**2
-        metric[: self.split] *= math.exp(self._tilt)
-        metric[self.split :] *= math.exp(-self._tilt)
+        metric[: self.split] *= math.exp(self._log_primal_weight)
+        metric[self.split :] *= math.exp(-self._log_primal_weight)
         return self._run.space.tie(metric)
 
-    def balance(self, rule: Rule, travel: Tensor) -> None:
+    def update_primal_weight(self, base: BaseIteration, travel: Tensor) -> None:
         """Lengthen the steps of the player that has travelled farther, as PDLP does."""
-        residual, best = length(rule.point.f * self._first_metric.sqrt()), self._best
+        residual, best = length(base.point.f * self._first_metric.sqrt()), self._best
         if residual < best.residual:
-            self._best = _Record(residual, self._tilt, rule.point)
-        elif residual > _BLOW_UP * best.residual and self._tilt != best.tilt:
+            self._best = _Record(residual, self._log_primal_weight, base.point)
+        elif (
+            residual > _BLOW_UP * best.residual
+            and self._log_primal_weight != best.log_primal_weight
+        ):
             # Where bounds hold one player back, the other's longer steps earn it longer ones yet.
-            (low, high), middle = self._limits, (self._tilt + best.tilt) / 2
-            self._limits = (low, middle) if middle > best.tilt else (middle, high)
-            self._tilt = best.tilt
-            rule.start_over(best.point, self.metric())
+            (low, high), middle = (
+                self._limits,
+                (self._log_primal_weight + best.log_primal_weight) / 2,
+            )
+            self._limits = (low, middle) if middle > best.log_primal_weight else (middle, high)
+            self._log_primal_weight = best.log_primal_weight
+            base.start_over(best.point, self.metric())
             return
         first, second = self._lengths(travel)
         if first and second:
-            self._tilt = (self._tilt + math.log(first) - math.log(second)) / 2
+            self._log_primal_weight = (
+                self._log_primal_weight + math.log(first) - math.log(second)
+            ) / 2
         elif first or second:
-            self._tilt += 1 if first else -1
-        self._tilt = min(max(self._tilt, self._limits[0]), self._limits[1])
-        if rule.search.step < _SHORT_STEP:
-            self._restrain(rule.point)
-        rule.resume(rule.point, self.metric())
+            self._log_primal_weight += 1 if first else -1
+        self._log_primal_weight = min(
+            max(self._log_primal_weight, self._limits[0]), self._limits[1]
+        )
+        if base.search.step < _SHORT_STEP:
+            self._limit_primal_weight(base.point)
+        base.resume(base.point, self.metric())
 
-    def _restrain(self, point: Point) -> None:
-        """A player whose own loss is curved gains nothing by longer steps, and slows the other."""
-        if not self._tilt:
+    def _limit_primal_weight(self, point: Point) -> None:
+        """Cap the steps of a player whose own loss is curved, since they would slow the other."""
+        if not self._log_primal_weight:
             return
-        side = slice(self.split) if self._tilt > 0 else slice(self.split, None)
+        side = slice(self.split) if self._log_primal_weight > 0 else slice(self.split, None)
         moved = point.z.clone()
-        moved[side] = self._shaken(point, self._stride(point))[side]
+        moved[side] = self._perturbed(point, self._probe_size(point))[side]
         moved = self._run.space.retract(moved)
         change = ((self._run.evaluate(moved) - point.g) * self.scale)[side]
         own = length(change) / (length((moved - point.z) / self.scale) or math.inf)
         if 0 < own < math.inf:
             most = max(0.0, math.log(_MOST_CURVATURE / own))
-            self._tilt = min(max(self._tilt, -most), most)
+            self._log_primal_weight = min(max(self._log_primal_weight, -most), most)
 
-    def _stride(self, point: Point) -> float:
+    def _probe_size(self, point: Point) -> float:
         size = max(length(point.z / self.scale), self._step * length(point.g * self.scale))
         return self._run.space.epsilon**0.25 * (size / math.sqrt(len(point.z)) or 1.0)
 
-    def _shaken(self, point: Point, stride: float) -> Tensor:
+    def _perturbed(self, point: Point, probe_size: float) -> Tensor:
         space = self._run.space
-        return space.retract(point.z.addcmul(self.scale, space.noise(), value=stride))
+        return space.retract(point.z.addcmul(self.scale, space.noise(), value=probe_size))
 
     def _lengths(self, move: Tensor) -> tuple[float, float]:
-        """Of each player's part of a move, or zeros."""
+        """Return the length of each player's part of a move, or zeros."""
         if not self.split:
             return 0.0, 0.0
         first, second = map(length, (move / self.scale).tensor_split([self.split]))
         return (first, second) if math.isfinite(first + second) else (0.0, 0.0)
 
     def _probe(self, point: Point, probes: int, asymmetry: Tensor | None) -> Tensor:
-        """The mean square of each row's response. Differences of feasible points have no bias."""
-        run, (z, g, _), scale, stride = self._run, point, self.scale, self._stride(point)
+        """Return the mean square of each row's response, from feasible points."""
+        run, (z, g, _), scale, probe_size = self._run, point, self.scale, self._probe_size(point)
         squares, spread, last = torch.zeros_like(z), 0.0, None
         before = z, g
         for _ in range(probes):
-            moved = self._shaken(point, stride)
+            moved = self._perturbed(point, probe_size)
             value = run.evaluate(moved)
-            move = (moved - before[0]).div_(scale).div_(stride)
-            change = (value - before[1]).mul_(scale).div_(stride)
+            move = (moved - before[0]).div_(scale).div_(probe_size)
+            change = (value - before[1]).mul_(scale).div_(probe_size)
             squares.addcmul_(change, change)
             spread += length(move) ** 2 / len(z)
             if asymmetry is not None and last is not None:
@@ -138,7 +156,7 @@ class Scaling:
 
 
 def _find_split(asymmetry: Tensor) -> int:
-    """A zero-sum game's Jacobian turns symmetric when the second player's rows change sign.
+    """Find the split between the players at which a change of sign makes the Jacobian symmetric.
 
     ``asymmetry[i]`` is what remains of uᵀJv − vᵀJu, squared, if that player begins after entry i.
     """

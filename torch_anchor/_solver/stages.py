@@ -1,4 +1,4 @@
-"""A run from its start to its endings, in as many legs as that takes."""
+"""Runs `Driver` again until every game has ended. Each such run is a stage."""
 
 import contextlib
 from collections.abc import Callable
@@ -6,25 +6,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .base_iteration import BaseIteration
 from .curvature import Descent, find_descent
 from .driver import Driver
-from .moves.rule import Rule
-from .run import Ending, Interrupted, Run
+from .run import Interrupted, Run, Termination
 
 
-class Legs:
-    """A new leg begins when a game of a batch has failed, when the coordinates change, and when a
+class Stages:
+    """A new stage begins when a game of a batch has failed, when the coordinates change, and when a
     point that has converged proves to be no minimum of a player's loss.
 
     Attributes:
         games: See `Driver`.
-        doubts: What a user must hear of a point that has converged.
+        caveats: What a user must hear of a point that has converged.
     """
 
-    def __init__(self, run: Run, watch: Callable[[Rule], None] | None) -> None:
-        self._run, self._watch = run, watch
+    def __init__(self, run: Run, callback: Callable[[BaseIteration], None] | None) -> None:
+        self._run, self._callback = run, callback
         self.games: Tensor | None = None
-        self.doubts: list[str] = []
+        self.caveats: list[str] = []
 
     def run(self) -> None:
         run = self._run
@@ -37,22 +37,23 @@ class Legs:
                 *(pair for pair in run.history if pair[1] > residual),
                 (run.total, residual),
             ]
-        if run.silent and self._converged().any() and run.total > 1:
-            self.doubts.append(
-                f"G was zero for {' and '.join(run.silent)} wherever it was evaluated, so nothing "
-                "has settled that part of the solution. Look for a detach(), a rounding or a copy."
+        if run.zero_players and self._converged().any() and run.total > 1:
+            self.caveats.append(
+                f"G was zero for {' and '.join(run.zero_players)} wherever it was evaluated, so "
+                "nothing has settled that part of the solution. Look for a detach(), a rounding or "
+                "a copy."
             )
 
     def _until_all_have_ended(self) -> None:
         while self._run.open.any():
-            driver = Driver(self._run, self._watch)
+            driver = Driver(self._run, self._callback)
             with contextlib.suppress(Interrupted):
                 driver.run()
             self.games = driver.games
 
     def _converged(self) -> Tensor:
         return torch.tensor(
-            [each.status == "converged" for each in self._run.endings], device="cpu"
+            [each.status == "converged" for each in self._run.terminations], device="cpu"
         )
 
     def _find_descent(self, games: Tensor) -> Descent | None:
@@ -79,10 +80,10 @@ class Legs:
         what = f"G vanishes here, but {descent.player} is at a maximum or a saddle of its own loss"
         advice = "A run from nearby did not converge. Check the signs of G, or start elsewhere."
         for game in lost.nonzero()[:, 0].tolist():
-            run.endings[game] = Ending("stalled", what, advice)
+            run.terminations[game] = Termination("stalled", what, advice)
         # In one plain vector, the same probe shows no more than that the game is not monotone.
         if run.game.has_players and (again := self._find_descent(descent.games & ~lost)):
-            self.doubts.append(
+            self.caveats.append(
                 f"G vanishes here, but {again.player} could lower its loss by moving alone. This "
                 "is no Nash equilibrium, though it may solve a Lagrangian that is not convex."
             )

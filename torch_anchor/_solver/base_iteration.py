@@ -1,4 +1,4 @@
-"""The rule that everything else falls back on: FEG with its step search, on one vector.
+"""The base iteration, which runs throughout: FEG with its step search, on one vector.
 
 Without a metric, and from the same F, it visits the points of ``FEG(params, restart="adaptive")``.
 """
@@ -8,18 +8,18 @@ import math
 import torch
 from torch import Tensor
 
-from ..._anchored.core import restarts
-from ..._anchored.step_search import verdict
-from ..._anchored.step_search.verdict import Products, Search
-from ..games.space import Point, length
-from ..run import Run
+from .._anchored.core import restarts
+from .._anchored.step_search import verdict
+from .._anchored.step_search.verdict import Products, Search
+from .games.space import Point, length
+from .run import Run
 
 _SUFFICIENT, _NECESSARY = 0.2, 0.8  # shares of the residual at the last restart, as in PDLP
 _LONGEST_SHARE, _SHORTEST = 0.2, 10  # between restarts: of the run, and in iterations
 _SCALED_STEP = 0.5  # the first, in a metric that has made G's slope about one
 
 
-class Rule:
+class BaseIteration:
     """FEG from a point, in which entry i takes ``metric[i]`` times the step.
 
     Attributes:
@@ -40,7 +40,7 @@ class Rule:
         self._at_outset = self._first_residual
 
     def has_grown(self, factor: float) -> bool:
-        """Whether the residual has, by this factor, since `start_over`."""
+        """Tell whether the residual has grown by this factor since `start_over`."""
         return self.norm(self.point.f) > factor * self._at_outset
 
     def resume(self, point: Point, metric: Tensor | None) -> None:
@@ -56,11 +56,11 @@ class Rule:
         return self._scaled(self.search.step)
 
     def norm(self, gradient: Tensor) -> float:
-        """The length of a value of G, in the metric."""
+        """Return the length of a value of G, in the metric."""
         return length(gradient if self.metric is None else gradient * self.metric.sqrt())
 
     def distance(self, move: Tensor) -> float:
-        """The length of a move, in the metric."""
+        """Return the length of a move, in the metric."""
         return length(move if self.metric is None else move / self.metric.sqrt())
 
     def advance(self) -> Point:
@@ -104,7 +104,7 @@ class Rule:
         age, first = self._age, self._first_residual
         if self.metric is None:
             return restarts.is_due(age, self.iteration, first, residual)
-        # Sooner, since only a restart can change the balance of the players.
+        # Sooner, since only a restart can change the primal weight.
         turned = self._last_residual < residual <= _NECESSARY * first
         overdue = age >= _LONGEST_SHARE * self.iteration
         return residual <= _SUFFICIENT * first or age > _SHORTEST and (turned or overdue)

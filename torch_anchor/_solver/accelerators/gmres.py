@@ -10,7 +10,7 @@ from torch import Tensor
 from ..games.space import length
 
 _BASIS_ENTRIES, _MOST_VECTORS = 1 << 24, 500  # bound its memory, and the time of a step
-_FIRST_MILESTONE, _LONGEST_LEG = 0.1, 1e-3  # shares of the residual
+_FIRST_MILESTONE, _LARGEST_DROP = 0.1, 1e-3  # shares of the residual
 _BREAKDOWN = 100  # epsilons of a product, below which nothing new is left of it
 _RANK_CUT = 1e-14  # of the largest singular value, below which only rounding is left
 
@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
 
 
 def basis_size(entries: int) -> int:
-    """How many vectors of this length GMRES may keep."""
+    """Return how many vectors of this length GMRES may keep."""
     return min(entries, _MOST_VECTORS, _BASIS_ENTRIES // entries)
 
 
@@ -70,6 +70,6 @@ def gmres(
             weights = torch.linalg.lstsq(matrix, first, rcond=_RANK_CUT).solution
             share = (matrix @ weights - first).norm().item()
             yield Estimate((norm * weights[:, 0]).to(known) @ known, share, matrix[:count])
-            milestone = max(min(share, milestone) ** 2, _LONGEST_LEG * share)
+            milestone = max(min(share, milestone) ** 2, _LARGEST_DROP * share)
         if last:
             return

@@ -1,0 +1,1 @@
+"""Accelerators of the base iteration that need only a few copies of z."""

@@ -1,1 +1,0 @@
-"""The moves that need no more than a few copies of z."""
