@@ -1,6 +1,9 @@
 """Each game of a batch has an ending of its own, and a failure spoils no other."""
 
 import math
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -103,3 +106,17 @@ def test_a_large_batch_in_single_precision_ends_at_its_rounding_error():
 def test_one_game_has_one_status():
     result = solve(lambda z: z - 1, start=[0, 0])
     assert result.statuses == ("converged",) and result.residuals == (result.residual,)
+
+
+def test_a_batch_of_wide_games_is_factorised_with_two_threads():
+    """In a process of its own, since the fault is a hang inside MKL."""
+    script = """if True:
+    import torch
+    from torch_anchor._solver.newton.pattern import Pattern, every_slot
+    torch.set_num_threads(2)
+    matrices, vectors = torch.randn(2, 200, 200).double(), torch.randn(2, 200).double()
+    batch = Pattern(200, *every_slot(200)).matrices(matrices.flatten(1))
+    torch.testing.assert_close(batch.times(batch.solver(0 * vectors)(vectors)), vectors)
+    """
+    environment = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120, env=environment)

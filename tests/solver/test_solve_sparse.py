@@ -1,5 +1,7 @@
 """Games that are too large for a dense Jacobian: its pattern, and Newton's method on it."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from scipy import sparse
 from benchmarks.solver import moves, peers
 from benchmarks.solver.sparse_games import PROGRAMS, heated_plate
 from torch_anchor import L1, Ball, NonNegative, Simplex, solve
+from torch_anchor._solver import reporting
 from torch_anchor._solver.games.arguments import game_of
 from torch_anchor._solver.goal import Goal
 from torch_anchor._solver.newton import attempts, jacobian, sparse_krylov, sparsity
@@ -181,3 +184,33 @@ def test_the_table_of_moves_tells_a_move_that_pays(capsys):
         row.split(" | ")[0]: row.split(" | ")[1] for row in capsys.readouterr().out.splitlines()[4:]
     }
     assert len(rows) == len(moves.MOVES) and rows["| Newton, sparse"] == rows["| logarithms"] == "1"
+
+
+def small_line():
+    matrix, load = laplacian(2100), 1e-6 * np.sin(np.linspace(0, 9, 2100))
+    return {"game": lambda z: matrix @ z - load, "start": np.zeros(2100), "max_evaluations": 1500}
+
+
+def test_past_the_limit_it_says_so_before_the_first_iteration(monkeypatch):
+    monkeypatch.setattr(reporting, "MOST_SPARSE", 2000)
+    with pytest.warns(UserWarning, match="2,100 variables, and the limit .* is 2,000"):
+        assert "the limit" in solve(**small_line() | {"max_evaluations": 1}).message
+
+
+def test_an_old_scipy_counts_as_none(monkeypatch):
+    assert solve(**(arguments := small_line())).converged
+    monkeypatch.delattr("scipy.sparse.eye_array")
+    assert "SciPy 1.12 or later" in solve(**arguments).message
+
+
+@pytest.mark.parametrize("function", ["splu", "spilu"])
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
+def test_factors_that_do_not_fit_leave_the_run_to_the_other_methods(function, error, monkeypatch):
+    monkeypatch.setattr(f"scipy.sparse.linalg.{function}", failing := Mock(side_effect=error))
+    assert solve(**small_line()).status == "max_evaluations" and failing.call_count == 1
+
+
+def test_an_eigenvalue_that_is_not_found_counts_as_unstable(monkeypatch):
+    error = sparse.linalg.ArpackNoConvergence("no convergence", [], [])
+    monkeypatch.setattr("scipy.sparse.linalg.eigsh", Mock(side_effect=error))
+    assert iterative(laplacian(100)).has_unstable_eigenvalue(100, 1e-4).item()

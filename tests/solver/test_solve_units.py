@@ -214,3 +214,51 @@ def test_a_player_without_a_gradient_is_named(form, cut):
 def test_a_player_that_starts_at_its_best_is_not():
     x, y = leaf(0), leaf(2)
     assert solve(x, y, closure=lambda: ((x - 1) ** 2 - (y - 2) ** 2).sum()).converged
+
+
+def linear_game(seed, size):
+    generator = torch.Generator().manual_seed(seed)
+    skew, (truth, *_) = torch.randn(2, size, size, generator=generator, dtype=torch.float64)
+    spread = 2 * torch.rand(size, generator=generator, dtype=torch.float64) - 1
+    return skew - skew.T + 0.1 * torch.eye(size), truth, spread
+
+
+@pytest.mark.parametrize(
+    "decades, unit, offset, starts_there",
+    [(20, 1, 0, False), (60, 1, 0, False), (0, 1e-6, 1e9, False), (0, 1e-6, 1e9, True)],
+)
+def test_extreme_units_and_offsets_give_no_wrong_answer(decades, unit, offset, starts_there):
+    solved = 0
+    for seed, size in enumerate([3, 6, 12, 40] * 2):
+        matrix, truth, spread = linear_game(seed, size)
+        units = unit * 10 ** (decades * spread)
+        offsets = offset / units * (torch.arange(size) == 1)
+
+        def G(u, matrix=matrix, truth=truth, units=units, offsets=offsets):
+            return units * (matrix @ (units * (u - offsets) - truth))
+
+        result = solve(G, start=offsets * starts_there, max_evaluations=600)
+        error = (units * (result.solution - offsets) - truth).abs().max()
+        assert not result.converged or error < 1e-2, seed
+        solved += result.converged
+    assert solved >= 4
+
+
+def test_a_start_that_is_large_in_one_variable_is_no_solution_for_another():
+    def G(z):
+        return 1e-9 * torch.stack([z[0] - 1e12 + z[1] - 5, z[1] - 5 - (z[0] - 1e12)])
+
+    result = solve(G, start=[1e12, 0.0])
+    assert result.converged and result.solution[1] == pytest.approx(5, abs=0.01)
+
+
+def test_a_minimisation_that_runs_out_of_budget_is_sent_to_a_minimiser():
+    matrix, truth, _ = linear_game(0, 5)
+    for slope, is_one_loss in ((matrix.T @ matrix, True), (matrix, False)):
+        result = solve(
+            lambda z, slope=slope: slope @ (z - truth) + z**3,
+            0,
+            start=[0.0] * 5,
+            max_evaluations=25,
+        )
+        assert result.status == "max_evaluations" and ("BFGS" in result.message) == is_one_loss

@@ -123,6 +123,6 @@ def _flat(tensors: list[Tensor], buffers: list[Tensor]) -> list[Tensor]:
     ]
 
 
-def concatenated(parts: list[Tensor]) -> Tensor:
+def concatenated(parts: Sequence[Tensor]) -> Tensor:
     """Concatenate tensors. A single one is returned as it is, without a copy."""
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    return parts[0] if len(parts) == 1 else torch.cat(tuple(parts))

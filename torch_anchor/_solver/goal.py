@@ -13,6 +13,7 @@ from .games.space import Point, Space
 _DEFAULT, _FOR_GRADIENTS = 1e-6, 1e-12  # a derivative has fewer digits than its solution
 _ROUNDING = 16  # epsilons, the least share of its terms that is asked of a row
 VANISHED = 1e-4  # of its start or of the others: the size of a variable that is nearer to zero
+_OWN_SHARE = 1e-3  # of a variable's own size, or of 1: the largest error that its row may imply
 _PROBES = 4  # random ones, since a row's terms may cancel in one
 _SECOND_LOOK, _MUCH_BETTER = 1.2, 0.01  # of the run, or of the residual, since the last probes
 _PATIENCE, _LEAST_PATIENCE = 3, 100  # of the run at the first probes, and in evaluations
@@ -58,6 +59,7 @@ class RowTest:
         self._space, self._scaling, self._evaluate = space, scaling, evaluate
         self._share = max(share, _ROUNDING * space.epsilon)
         self._allowance: Tensor | None = None
+        self._cap: Tensor | None = None
         self._first_look, self._next_look, self._residual = math.inf, 0.0, math.inf
 
     def is_due(self, point: Point, games: Tensor, evaluations: int) -> bool:
@@ -79,6 +81,7 @@ class RowTest:
             # All terms of a row may fade with it, as at a double root. Then its start must serve.
             known += scaling.first_gradient.abs()
         self._allowance, probe_size = self._share * known, space.epsilon**0.25
+        self._cap = self._own_allowance(point)
         moves, point = (
             probe_size * self._sizes(z, is_patient and evaluations > _LAST_RESORT),
             point._replace(f=rest),
@@ -94,10 +97,32 @@ class RowTest:
     def _excess(self, point: Point) -> Tensor:
         """Return each game's worst row over its allowance. A cap keeps that finite."""
         assert self._allowance is not None
-        rows = point.f.abs()
-        ratios = (rows / self._allowance).masked_fill_(rows == 0, 0).clamp_(max=1 / self._share)
+        rows, allowance = point.f.abs(), self._allowance
+        if self._cap is not None:
+            rounding = _ROUNDING * self._space.epsilon / self._share * allowance
+            allowance = allowance.minimum(self._cap).maximum(rounding)
+        ratios = (rows / allowance).masked_fill_(rows == 0, 0).clamp_(max=1 / self._share)
         worst = self._space.by_game(ratios).amax(1).cpu().double()
         return worst.where(self._scaling.is_credible(point) | (worst == 0), 1 / self._share)
+
+    def _own_allowance(self, point: Point) -> Tensor | None:
+        """Return how large each row may be, if no variable is to be far off its own size.
+
+        A variable with a large offset gives every row that it enters large terms. They would hide
+        any error in a variable whose unit is small.
+        """
+        space, (z, g, _) = self._space, point
+        errors, scale = _OWN_SHARE * z.abs().clamp(min=1), self._scaling.scale
+
+        def least(values: Tensor) -> Tensor:
+            return space.spread(space.by_game(values).amin(1).cpu().double())
+
+        if scale is not None:
+            return least(errors / scale) / scale
+        if not self._share * z.abs().max() > errors.min():
+            return None
+        slopes = (self._evaluate(space.retract(z + space.noise())) - g).abs_()
+        return (least(errors) * slopes).where(slopes > 0, math.inf)
 
     def _sizes(self, z: Tensor, trusts_probes: bool) -> Tensor:
         """Return a size for each variable. One that goes to zero borrows that of the others."""

@@ -13,11 +13,12 @@ from .._monitor.curves import Sums, of_the_game
 from .base_iteration import BaseIteration
 from .games.game import Game
 from .games.space import length
-from .newton.attempts import FEWEST_SPARSE, has_scipy
+from .newton.attempts import FEWEST_SPARSE, MOST_SPARSE, has_scipy
 from .run import Run
 
 _EVERY = 10  # iterations of the base iteration
 _FAILURES = ("no_solution", "diverged", "not_finite", "stalled", "max_evaluations")
+_ASYMMETRIC = 0.5  # No Hessian is above this, even where probes have crossed a kink.
 _MOST_NAMED = 5  # games of a batch
 
 
@@ -32,10 +33,38 @@ def summary(run: Run, caveats: list[str]) -> tuple[str, str]:
     if len(games) < len(statuses):
         named = ", ".join(map(str, games[:_MOST_NAMED])) + ", …" * (len(games) > _MOST_NAMED)
         what += f" (game {named}; {statuses.count('converged')} of {len(statuses)} converged)"
-    if status == "max_evaluations" and len(run.best.z) > FEWEST_SPARSE and not has_scipy():
-        advice += " If the Jacobian is sparse, SciPy gives it Newton's method: pip install scipy."
+    if status == "max_evaluations":
+        advice = " ".join(filter(None, [advice, _other_ways(run)]))
     figures = f"residual {run.residuals.max():.2e} after {run.total:,} evaluations"
     return status, " ".join([f"{what}: {figures}.", *filter(None, [advice, *caveats])]).rstrip()
+
+
+def size_warning(run: Run) -> str | None:
+    """Return what a user must know of a game that is too large for any whole Jacobian."""
+    count, batch = len(run.best.z), run.space.batch
+    if count <= MOST_SPARSE or (batch is not None and len(batch) > 1):
+        return None
+    return (
+        f"The game has {count:,} variables, and the limit of solve's sparse Newton method is "
+        f"{MOST_SPARSE:,}. Without it, an ill-conditioned game can take millions of evaluations. "
+        "Set max_evaluations, or split the game into smaller ones."
+    )
+
+
+def _other_ways(run: Run) -> str:
+    ways = [size_warning(run)]
+    if FEWEST_SPARSE < len(run.best.z) <= MOST_SPARSE and not has_scipy():
+        ways.append(
+            "If the Jacobian is sparse, SciPy 1.12 or later gives it Newton's method: "
+            "pip install scipy --upgrade."
+        )
+    if len(run.game.places) == 1 and not run.least_asymmetry > _ASYMMETRIC:
+        tools = "L-BFGS-B, with its bounds" if run.space.constrained else "BFGS or L-BFGS-B"
+        ways.append(
+            "If G is the gradient of one smooth loss, a minimiser suits it better, since it can "
+            f"use the loss's values: try scipy.optimize.minimize with {tools}."
+        )
+    return " ".join(filter(None, ways))
 
 
 def show_progress(stack: contextlib.ExitStack, run: Run) -> Callable[[], None]:

@@ -45,6 +45,7 @@ class Run:
         sizes, slope: How large each game's G is near the start, and how steep. See `calibrate`.
         steps: Those of the last `step`.
         zero_players: The players whose G has been zero at every evaluation.
+        least_asymmetry: That of the Jacobians so far, or NaN if none has been measured.
         error: What G last raised in place of a value that is not finite.
     """
 
@@ -57,6 +58,7 @@ class Run:
         self.evaluations = self.halved_at = self._earlier = 0
         self.history: list[tuple[int, float]] = []
         self.zero_players = dict(game.places)
+        self.least_asymmetry = torch.tensor(math.nan, dtype=torch.float64, device="cpu")
         self.error: Exception | None = None
         self.steps: Tensor | float = 1.0
         z = game.begin()

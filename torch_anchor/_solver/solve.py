@@ -135,6 +135,8 @@ def solve(
         subject = game_of(game, closure, start, constraints, batch_dim)
         subject.allow(modes.fallbacks())
         run = Run(subject, goal, max_evaluations)
+        if warning := reporting.size_warning(run):
+            warnings.warn(warning, stacklevel=3)
         if progress:
             run.after_evaluation = reporting.show_progress(stack, run)
         stages = Stages(

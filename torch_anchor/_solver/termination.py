@@ -150,6 +150,7 @@ class TerminationChecks:
                 # An entry that should be zero takes up the others' rounding, or is lost in a sum.
                 scale = self._scaling.scale if self._scaling.is_exact or is_stuck else None
                 sizes = point.z.abs() if scale is None else space.typical(point.z, scale)
+                sizes *= space.spread(space.norms(point.z) > 0)  # Zeros have no digits to lose.
                 error = _ABOUT * rounding_error(run, point, sizes)
                 error += _WITHIN * least_change(run, point, base.steps * point.f)
             else:

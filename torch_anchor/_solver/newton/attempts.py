@@ -20,6 +20,7 @@ from ..termination import TerminationChecks
 from .jacobian import NotSymmetric
 from .layout import Layout, Sparsity, full
 from .newton import Newton
+from .pattern import OutOfMemory
 
 FEW = 32  # up to this many variables, a Jacobian costs no more than GMRES would
 MOST_ENTRIES = 2048**2  # of the dense Jacobians of all games together
@@ -37,7 +38,10 @@ _SMALL_MOVE = 0.01  # of the typical size
 
 
 def has_scipy() -> bool:
-    return importlib.util.find_spec("scipy") is not None
+    """Tell whether SciPy is there, in version 1.12 or later, which has the sparse arrays."""
+    if importlib.util.find_spec("scipy") is None:
+        return False
+    return hasattr(importlib.import_module("scipy.sparse"), "eye_array")
 
 
 def small_games(run: Run, point: Point) -> Tensor | None:
@@ -58,7 +62,8 @@ def schedule(
     """Make attempts at Newton's method, and yield the evaluation at which the next is due."""
     count = len(base.point.z)
     if (games is None or len(games) == 1) and FEWEST_SPARSE < count <= MOST_SPARSE and has_scipy():
-        yield from sparse_attempts(run, base, checks, widens=games is None)
+        with contextlib.suppress(OutOfMemory):  # The other methods need far less.
+            yield from sparse_attempts(run, base, checks, widens=games is None)
     if games is not None:
         yield from dense_attempts(run, base, checks, games)
 

@@ -56,11 +56,11 @@ class Model:
         scaled = layout.pattern.scaled(self._jacobian, movable * self._row_scale, movable)
         return layout.pattern.matrices(scaled).has_unstable_eigenvalue(layout.width, error)
 
-    def is_symmetric(self, error: float) -> Tensor:
-        """Tell whether each game's G may be the gradient of one loss."""
+    def asymmetry(self) -> Tensor:
+        """Return ‖J − Jᵀ‖/‖J‖ for each game, which is zero if G is the gradient of one loss."""
         pattern = self._layout.pattern
         scaled = pattern.scaled(self._jacobian, self._scales, self._scales)
-        return (scaled - scaled[:, pattern.mirror]).norm(dim=1) < error * scaled.norm(dim=1)
+        return (scaled - scaled[:, pattern.mirror]).norm(dim=1) / scaled.norm(dim=1)
 
     def predicted(self, z: Tensor, g: Tensor, move: Tensor, change: Tensor, error: float) -> Tensor:
         """Tell whether each game's G changed as the model says, up to a relative ``error``."""

@@ -76,7 +76,9 @@ class Newton:
             )
         going = usable if run.logarithms else usable & ~model.has_unstable_eigenvalue(epsilon**0.25)
         self._descended = torch.zeros_like(going)
-        self._has_loss = model.is_symmetric(_SYMMETRIC) if self._curved else torch.zeros_like(going)
+        asymmetry = model.asymmetry()  # NaN where G is flat
+        self._has_loss = (asymmetry < _SYMMETRIC) & self._curved
+        run.least_asymmetry = run.least_asymmetry.fmin(asymmetry.max())
         room = _FARTHEST * (layout.gather(typical) / model.scale).norm(dim=1)
         first = merit = self._merit(point)
         while going.any():

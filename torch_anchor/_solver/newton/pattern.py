@@ -9,7 +9,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..._engine.kernels import concatenated
+
+_WIDEST_IN_A_BATCH = 64
 _LARGEST_SPECTRUM = 512  # rows, beyond which the eigenvalues would cost more than Newton's step
+
+
+class OutOfMemory(Exception):
+    """A sparse factorisation did not fit. A MemoryError of the user's G is not caught."""
 
 
 class Matrices(Protocol):
@@ -72,7 +79,11 @@ class _Dense:
     def solver(self, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
         shifted = self._matrices.clone()
         shifted.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-        factors, pivots, _ = torch.linalg.lu_factor_ex(shifted)
+        # With several threads, MKL hangs or gives bad pivots on a batch of wide matrices.
+        parts = shifted.split(1 if shifted.shape[-1] > _WIDEST_IN_A_BATCH else len(shifted))
+        factors, pivots, _ = map(
+            concatenated, zip(*map(torch.linalg.lu_factor_ex, parts), strict=True)
+        )
         return lambda vectors: torch.linalg.lu_solve(factors, pivots, vectors[..., None])[..., 0]
 
     def has_unstable_eigenvalue(self, width: int, error: float) -> Tensor:

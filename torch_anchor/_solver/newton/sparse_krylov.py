@@ -74,7 +74,12 @@ class _Iterative:
         if symmetric.abs().max() > error * size:
             shifted = pattern.matrix(symmetric[0].numpy()) + size * sparse.eye_array(pattern.size)
             start = np.random.default_rng(0).normal(size=pattern.size)
-            lowest = linalg.eigsh(shifted, 1, which="SA", v0=start, tol=error)[0].item() - size
+            try:
+                lowest = linalg.eigsh(shifted, 1, which="SA", v0=start, tol=error)[0].item() - size
+            except (
+                linalg.ArpackError
+            ):  # It has not converged, so a Newton step is not known to be safe.
+                lowest = -math.inf
         return torch.tensor([lowest < -error * size], device="cpu")
 
 

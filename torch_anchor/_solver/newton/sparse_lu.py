@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 from torch import Tensor
 
-from .pattern import Matrices, Pattern
+from .pattern import Matrices, OutOfMemory, Pattern
 
 # With a shifted diagonal a monotone matrix needs no pivoting, so its fill can be foreseen. The
 # least shift keeps the most digits of a nearly singular matrix, and the largest is always stable.
@@ -89,7 +89,7 @@ def factorise(matrix: Any, shift: float) -> Any:
     """Return the LU factors of the matrix with a shifted diagonal, or None if that is singular."""
     shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
     try:
-        return linalg.splu(_for_superlu(shifted), "NATURAL", **_NO_PIVOTING)
+        return _superlu(linalg.splu, shifted, permc_spec="NATURAL")
     except RuntimeError:
         return None
 
@@ -121,8 +121,8 @@ def elimination_order(graph: Any, method: str) -> np.ndarray:
     if is_crowded.all():
         return np.arange(size)
     rest = np.flatnonzero(~is_crowded)
-    dominant = _for_superlu(graph[rest][:, rest] + size * sparse.eye_array(len(rest)))
-    factors = linalg.spilu(dominant, drop_tol=1, fill_factor=1, permc_spec=method, **_NO_PIVOTING)
+    dominant = graph[rest][:, rest] + size * sparse.eye_array(len(rest))
+    factors = _superlu(linalg.spilu, dominant, drop_tol=1, fill_factor=1, permc_spec=method)
     return np.concatenate([rest[np.argsort(factors.perm_c)], np.flatnonzero(is_crowded)])
 
 
@@ -138,8 +138,13 @@ def _work(graph: Any) -> float:
     return most
 
 
-def _for_superlu(matrix: Any) -> Any:
-    """Convert to CSC with 32-bit indices, since older SciPy takes no others."""
+def _superlu(function: Callable[..., Any], matrix: Any, **options: Any) -> Any:
+    """Call one of its factorisations, with 32-bit indices, since older SciPy takes no others."""
     matrix = matrix.tocsc()
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    return matrix
+    try:
+        return function(matrix, **options, **_NO_PIVOTING)
+    except (MemoryError, RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise
+        raise OutOfMemory from error  # SuperLU reports a failed allocation as any of the three.
