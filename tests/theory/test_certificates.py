@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reproduce_paper import Seeds, measure, paper_c0
 
-from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredPopov, Certificate
+from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredPopov, Certificate, SaddleOperator
 from torch_anchor.constraints import L1, Ball, Box, Simplex
 from torch_anchor.problems import (
     AdditiveNoise,
@@ -347,3 +347,100 @@ def test_an_averaging_anchor_has_a_residual_of_its_own():
     assert there.anchor_norm_squared is None
     assert certificate.scalars()["certificate/anchor_norm_squared"] == there.norm_squared
     assert there.norm_squared != certificate.norm_squared
+
+
+def edit(**options):
+    return lambda game, opt: [group.update(options) for group in opt.param_groups]
+
+
+def clip(game, opt):
+    game.backward()
+    torch.nn.utils.clip_grad_norm_(game.parameters(), 0.01)
+    opt.step()
+    game.step(opt)
+
+
+@pytest.mark.parametrize(
+    "spoil, reason",
+    [
+        (lambda game, opt: game.y.requires_grad_(False), "frozen"),
+        (lambda game, opt: opt.param_groups[1].update(maximize=True), "maximize"),
+        (lambda game, opt: opt.param_groups[1].update(condition_number=4), "different settings"),
+        (edit(anchor="fixed"), "anchor has changed"),
+        (edit(c0=1e6), "c0 has changed"),
+        (edit(lipschitz=1.01), "lipschitz has changed"),
+        (lambda game, opt: game.x.data.clamp_(-0.01, 0.01), "between two steps"),
+        (clip, "not the game's G"),
+    ],
+)
+def test_a_hypothesis_that_has_failed_once_voids_the_proof(spoil, reason):
+    game = Bilinear(2)
+    opt = EAG(game.param_groups(), 0.5, 1, anchor="descending")
+    certificate = run(game, opt, 3)
+    assert certificate.status == "proven"
+    saved = [dict(group) for group in opt.param_groups]
+    spoil(game, opt)
+    game.step(opt)
+    game.requires_grad_()
+    for group, old in zip(opt.param_groups, saved, strict=True):
+        group.update({name: old[name] for name in opt.defaults})
+    assert certificate.status == "none" and reason in certificate.reason
+
+
+@pytest.mark.parametrize(
+    "operator, solution, reason",
+    [
+        (lambda z: 1.1 * z, 0, "slope of 1.1"),
+        (lambda z: -0.1 * z, 0, "contradict ρ"),
+        (lambda z: z, 0.1, "stated solution"),
+    ],
+)
+def test_a_false_claim_about_the_game_is_noticed(operator, solution, reason):
+    game = Problem([1.0], operator=operator, lipschitz=1, rho=0, solution=[solution])
+    assert reason in run(game, EAG(game.parameters(), lipschitz=1), 2).reason
+
+
+def test_the_bound_allows_for_the_rounding_of_float32():
+    solution = torch.tensor([1000.0, -1000.0])
+
+    def operator(z):
+        return torch.stack([z[1] - solution[1], solution[0] - z[0]])
+
+    game = Problem(solution + 0.01, operator=operator, lipschitz=1, rho=0, solution=solution)
+    certificate = Certificate(opt := FEG(game.parameters(), lipschitz=1), game)
+    for _ in range(600):
+        game.step(opt)
+        assert certificate.norm_squared <= certificate.bound
+    assert certificate.status == "proven"
+
+
+def test_a_game_between_two_modules_gets_its_bound_and_is_left_alone():
+    def train(is_watched):
+        torch.manual_seed(0)
+        h, f, x = torch.nn.Linear(2, 1), torch.nn.Linear(2, 1), torch.randn(16, 2)
+
+        def objective():
+            return (f(x) * h(x)).mean()
+
+        game = SaddleOperator(h, f)
+        lipschitz = 1.01 * game.estimate_lipschitz(objective)
+        opt = EAG(game.param_groups(), lipschitz=lipschitz, anchor="descending")
+        known = {"closure": objective, "rho": 0, "solution": torch.zeros(6)}
+        certificate = Certificate(opt, game, **known) if is_watched else None
+        for _ in range(30):
+            before = certificate and certificate.lyapunov
+            game.step(opt, objective)
+            if certificate:
+                assert certificate.lyapunov <= before
+                assert certificate.norm_squared <= certificate.bound
+        if certificate:
+            assert certificate.status == "proven"
+            assert (
+                "its rho"
+                in Certificate(EAG(game.param_groups(), 0.1), game, closure=objective).reason
+            )
+            with pytest.raises(TypeError, match="with closure="):
+                Certificate(opt, game)
+        return torch.cat([param.flatten() for param in game.parameters()])
+
+    assert train(True).equal(train(False))

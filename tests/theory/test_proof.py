@@ -14,6 +14,8 @@ from mpmath import iv
 
 from support import ROOT
 from torch_anchor import EAG, FEG, AnchoredPopov, Certificate, TheoryWarning, problems, worst_cases
+from torch_anchor._anchored.core import sequences
+from torch_anchor._theory import moving_anchor
 from torch_anchor._theory.moving_anchor import HEAD, prove
 
 k, alpha, z, anchor, g0, g_half, g1, g_old, d = sympy.symbols("k alpha z anchor g0 gh g1 go d")
@@ -112,6 +114,20 @@ def is_semidefinite(rows, is_stale):
     return rows[0][0].a >= 0
 
 
+def step_one_holds(method, steps):
+    """Whether no term of step 1 has a negative weight. Beyond the head the steps only shorten."""
+    if not method.decay:
+        return 0 < method.tau <= 1 and method.step > 0
+    facts = [step.a > 0 and (method.decay * step).b < 1 for step in steps]
+    if method.decay == 2:  # A_{k+1} <= A_k/4α_k²
+        growths = (steps[k + 1] / steps[k] * (k + 3) / (k + 1) for k in range(HEAD))
+        facts += [
+            (4 * step**2 * growth).b <= 1 for step, growth in zip(steps, growths, strict=False)
+        ]
+        facts.append((12 * steps[HEAD] ** 2).b <= 1)
+    return all(facts)
+
+
 def holds(method, proof):
     """Whether the multipliers prove the constant. This shares no arithmetic with the package."""
     step, inverse, b, mu = (
@@ -132,6 +148,7 @@ def holds(method, proof):
     rest = iv.exp(iv.pi**2 / 6) / method.c0 - inverse
     tail = (matrix(method.sign, b, proof.tail_nu * b, proof.tail_nu, least, x) for x in (0, rest))
     facts = [is_semidefinite(rows, method.is_stale) for rows in tail]
+    facts += [step_one_holds(method, steps), least.a > 0]
 
     bs, widths = (
         {HEAD: b},
@@ -148,7 +165,8 @@ def holds(method, proof):
         facts.append((room - 4 * budget * widths[k]).a >= 0)
     budget *= iv.exp(proof.tail_nu * rest)
     facts.append((proof.constant * b * (2 * least - b) - 4 * budget).a >= 0)
-    return all(facts) and min(proof.mu, proof.b[-1], proof.tail_nu) > 0 and proof.constant >= 2
+    facts.append(proof.constant >= 2 or not method.decay)  # FEG claims nothing at k = 0.
+    return all(facts) and min(proof.mu, proof.b[-1], proof.tail_nu) > 0
 
 
 CASES = {
@@ -194,6 +212,27 @@ def test_so_they_do_at_the_longest_step_of_eag():
     assert holds(*proof_of("EAG-V, descending", 1 / 1.0099, 0.75 / 0.618))
 
 
+@pytest.mark.parametrize("rho", [-0.3, 1.0])
+def test_so_they_do_for_feg_with_a_rho(rho):
+    method = certified("FEG, descending", rho=rho)[1]._moving_method()
+    assert holds(method, proof := prove(method)) and (proof.constant < 2) == (rho > 0)
+
+
+@pytest.mark.parametrize(
+    "name, change",
+    [
+        ("EAG-V, descending", {"step": 1.5}),  # f = xy breaks the constant that would come out
+        ("Popov, version 2, descending", {"step": 0.75}),
+        ("FEG, descending", {"tau": 1.5}),
+    ],
+)
+def test_a_step_that_step_one_excludes_has_no_proof(name, change, monkeypatch):
+    method = proof_of(name, 10)[0]._replace(**change)
+    assert prove(method) is None
+    monkeypatch.setattr(moving_anchor, "_LONGEST_STEPS", {method.decay: 9})
+    assert not holds(method, prove.__wrapped__(method))
+
+
 @every_case
 def test_a_broken_step_fails_the_check(name):
     method, proof = proof_of(name)
@@ -209,7 +248,22 @@ def test_the_corollary(sign, move):
     assert sympy.Matrix(
         matrix(sign, sympy.Rational(1, 2), sympy.Integer(3), 6, 1, move)
     ).is_positive_definite
-    assert ((iv.exp(1) - 1) * iv.exp(-(iv.pi**2) / 6)).b < iv.mpf(1) / 3
+
+
+def test_no_move_is_above_a_third_of_the_last_inverse_weight():
+    """Δ_k·c_∞, from c_k = c_{k−1}·exp(−1/k²). Beyond the head it is below 1/k²."""
+    later = iv.pi**2 / 6
+    for k in range(1, HEAD + 1):
+        assert sequences.c_factor(k - 1) == pytest.approx(math.exp(-1 / k**2))
+        later -= (term := iv.mpf(1) / k**2)
+        assert ((1 - iv.exp(-term)) * iv.exp(-later)).b < (iv.mpf(1) / 3).a
+
+
+def test_the_steps_keep_a_share_of_the_first():
+    """The losses add up to at most a²/(1 − a²) times 3/4, for a = 3/4."""
+    a = sympy.Rational(3, 4)
+    total = sympy.summation(1 / ((k + 1) * (k + 3)), (k, 0, sympy.oo))
+    assert 1 - a**2 / (1 - a**2) * total == sympy.Rational(1, 28)
 
 
 def test_the_page_has_these_constants():

@@ -14,10 +14,11 @@ from .._anchored.eag import EAG
 from .._anchored.feg import FEG
 from .._anchored.popov import AnchoredPopov, gradient_mix
 from .._base.options import ANCHOR_SIGN
+from .._saddle.operator import Closure, SaddleOperator
 from ..problems import AdditiveNoise, Oracle, Problem
 from . import moving_anchor
-
-_SHARED = ("nominal_lr", "lipschitz", "anchor", "anchor_gradient", "variant", "rho", "c0", "age")
+from .closure_game import ClosureGame
+from .hypotheses import Hypotheses, residual_squared
 
 
 class Certificate:
@@ -29,10 +30,21 @@ class Certificate:
     `bound` and `lyapunov` evaluate the method's formulas even where their assumptions fail. Only
     `status` says whether they are a promise, and `reason` why not.
 
-    Each value costs an exact evaluation of G, and on an oracle so does each step. There the bound
-    uses each sample's squared error for its variance, so average both sides over seeds. The status
+    It checks the hypotheses that it can see: the options, that each step is given G, that nothing
+    else moves the weights, the solution, and R and ρ between successive points. That R and ρ hold
+    everywhere else is your claim.
+
+    Each value and each step costs an exact evaluation of G. On an oracle the bound uses
+    each sample's squared error for its variance, so average both sides over seeds. The status
     is then "stated by the paper" if ``condition_number`` covers the oracle's K_G, and also for
     ``AdditiveNoise(decay=4)``, which meets the theorem's variance condition.
+
+    Args:
+        problem: A `Problem`, or a `SaddleOperator` together with the keywords below.
+        closure: Returns the losses, as for ``SaddleOperator.step``.
+        lipschitz: The game's R. By default it is the one that the optimizer assumes.
+        rho: The game's ρ, which is 0 if it is convex-concave. Without it nothing is proven.
+        solution: z*, as one flat vector in the order of ``parameters()``. The bound needs it.
 
     Examples:
         >>> from torch_anchor import FEG, Certificate, problems
@@ -44,11 +56,30 @@ class Certificate:
         ('proven', True)
     """
 
-    def __init__(self, opt: torch.optim.Optimizer, problem: Problem) -> None:
-        if not isinstance(problem, Problem):
+    def __init__(
+        self,
+        opt: torch.optim.Optimizer,
+        problem: Problem | SaddleOperator,
+        *,
+        closure: Closure | None = None,
+        lipschitz: float | None = None,
+        rho: float | None = None,
+        solution: Any = None,
+    ) -> None:
+        ascending: set[Tensor] = set()
+        if isinstance(problem, SaddleOperator) and callable(closure):
+            ascending.update(problem._players[1] if problem.zero_sum else ())
+            lipschitz = opt.param_groups[0].get("lipschitz") if lipschitz is None else lipschitz
+            problem = ClosureGame(problem, closure, lipschitz=lipschitz, rho=rho, solution=solution)
+        elif not isinstance(problem, Problem):
             raise TypeError(
-                f"A certificate needs a Problem, got {type(problem).__name__}. For a plain "
-                "function, pass Problem(start, operator=function)."
+                f"A certificate needs a Problem, or a SaddleOperator with closure=, and got "
+                f"{type(problem).__name__}. For a function, pass Problem(start, operator=function)."
+            )
+        elif any(given is not None for given in (closure, lipschitz, rho, solution)):
+            raise TypeError(
+                "Certificate got a Problem together with closure, lipschitz, rho or solution, "
+                "which are for a SaddleOperator. Give the constants to the Problem."
             )
         trained = {param for group in opt.param_groups for param in group["params"]}
         if not trained.issuperset(problem._weights()):
@@ -61,12 +92,15 @@ class Certificate:
         self._start: Tensor | None = None  # z^0
         self._look_ahead: Tensor | None = None  # Popov's ẑ^{k−1}
         self._noise = 0.0  # the paper's sum(k − 1), with each squared error for its variance
-        self._rescaled = False
-        if self._has_theory():
+        self._hypotheses = Hypotheses(opt, problem, ascending) if self._has_theory() else None
+        if self._hypotheses:
             # Weakly, so that the optimizer stops paying for a certificate that was dropped.
             proxy = weakref.proxy(self)
-            hook = opt.register_step_pre_hook(lambda *_: proxy._observe())
-            weakref.finalize(self, hook.remove)
+            for hook in (
+                opt.register_step_pre_hook(lambda *_: proxy._observe()),
+                opt.register_step_post_hook(lambda *_: proxy._hypotheses.after_step()),
+            ):
+                weakref.finalize(self, hook.remove)
 
     @property
     def norm_squared(self) -> float:
@@ -83,14 +117,23 @@ class Certificate:
 
     @property
     def bound(self) -> float | None:
-        """The bound on `norm_squared` (on its mean, under noise), or None if there is none."""
-        if not self._has_theory() or self._problem.solution is None:
+        """The bound on `norm_squared` (on its mean, under noise), or None if there is none.
+
+        The theorems assume exact arithmetic. So the bound on ‖G‖ includes an allowance of one
+        rounding error of the weights for each step, which matters in long runs in float32.
+        """
+        solution = self._problem.solution
+        if not self._has_theory() or solution is None or (start := self._origin()) is None:
             return None
+        distance = _square(start - solution)
+        if (exact := self._exact_bound(distance)) is None:
+            return None
+        size = _square(solution) ** 0.5 + distance**0.5
+        rounding = self._age() * torch.finfo(start.dtype).eps * self._group["lipschitz"] * size
+        return (exact**0.5 + rounding) ** 2
+
+    def _exact_bound(self, distance: float) -> float | None:
         group, k = self._group, self._age()
-        start = self._origin()
-        if start is None:
-            return None
-        distance = _square(start - self._problem.solution)
         if proof := self._own_proof():
             decay = k**2 if isinstance(self._opt, FEG) else (k + 1) * (k + 2)
             return (
@@ -110,7 +153,7 @@ class Certificate:
 
     @property
     def lyapunov(self) -> float | None:
-        """V_k, which never rises while `status` is "proven".
+        """V_k, which never rises, but for rounding, while `status` is "proven".
 
         It is None for EAG-C, under constraints, and for a moving anchor with z* unknown.
         Where the bound is that of docs/reference/proof.md, this is its W_k, in the units of V_k.
@@ -152,7 +195,8 @@ class Certificate:
     @property
     def reason(self) -> str | None:
         """Why `status` is "none", or None if it is not."""
-        return self._method_objection() or self._game_objection() or self._noise_objection()
+        stated = self._method_objection() or self._game_objection() or self._noise_objection()
+        return stated or (self._hypotheses and self._hypotheses.violation()) or None
 
     def scalars(self) -> dict[str, float]:
         """The values by TensorBoard tag. The bound is left out where `status` is "none".
@@ -174,12 +218,8 @@ class Certificate:
         opt, group = self._opt, self._group
         if any(g.get("restart") or g.get("restarts") for g in opt.param_groups):
             return "The theorems do not cover restarts."
-        if not self._has_theory():
+        if not (self._has_theory() and self._hypotheses):
             return "The theorems are for EAG, AnchoredPopov and FEG with a fixed or moving anchor."
-        if any(g.get(name) != group.get(name) for g in opt.param_groups for name in _SHARED):
-            return "The groups have different settings."
-        if self._rescaled:
-            return "The learning rate has changed during the run."
         if group["anchor"] != "fixed" and group.get("variant") == "C":
             return "EAG-C has no published proof for a moving anchor."
         if self._origin() is None:
@@ -215,6 +255,7 @@ class Certificate:
             group["c0"] * group["condition_number"] / lipschitz,
             ANCHOR_SIGN[group["anchor"]],
             is_stale=isinstance(opt, AnchoredPopov) and gradient_mix(group) < 1,
+            tau=group["nominal_lr"] * lipschitz if isinstance(opt, FEG) else 0.0,
         )
 
     def _game_objection(self) -> str | None:
@@ -253,11 +294,12 @@ class Certificate:
     def _observe(self) -> None:
         """Note, before a step, what cannot be recovered from the state afterwards."""
         opt, problem = self._opt, self._problem
+        assert self._hypotheses
+        self._hypotheses.before_step()
         if not self._has_theory():
             return
         if opt.iteration == opt.phase == 0:
-            self._start, self._noise, self._rescaled = problem.point(), 0.0, False
-        self._rescaled |= any(float(g["lr"]) != g["nominal_lr"] for g in opt.param_groups)
+            self._start, self._noise = problem.point(), 0.0
         if isinstance(opt, AnchoredPopov) and opt.phases()[opt.phase] != opt.move_anchor:
             self._look_ahead = problem.point()
         if isinstance(problem, Oracle) and isinstance(opt, EAG) and opt.phase < 2:
@@ -304,13 +346,7 @@ class Certificate:
             return self._problem.point()
 
     def _residual(self, z: Tensor) -> float:
-        problem = self._problem
-        step = 1 / (problem.lipschitz or 1.0)
-        parts = zip(problem.split(z), problem.split(self._operator(z)), strict=True)
-        return sum(
-            _square(g if project is None else (p - project(p - step * g, step)) / step)
-            for (p, g), project in zip(parts, self._constraints(), strict=True)
-        )
+        return residual_squared(self._problem, z, self._operator(z), self._constraints())
 
     def _operator(self, z: Tensor) -> Tensor:
         return self._problem.operator(z).detach()

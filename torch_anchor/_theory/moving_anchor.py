@@ -14,6 +14,7 @@ from .._anchored.core import sequences
 HEAD = 100
 """The iterations that have multipliers of their own. One pair serves all the others."""
 
+_LONGEST_STEPS = {0.0: 1.0, 1.0: 0.75, 2.0: 12**-0.5}  # that step 1 allows, by the method's decay
 _PADDING = 1e-6  # of each multiplier and of the constant, far above their rounding error
 _LADDER = 1.05  # between the values of ν that are tried for the tail
 _MOST_NU = 1e3  # over α_∞
@@ -35,6 +36,8 @@ class Method(NamedTuple):
     """1 if the anchor ascends, and −1 if it descends."""
     is_stale: bool
     """Whether the anchor moves along a G from elsewhere than the iterate, as Popov's may."""
+    tau: float = 0.0
+    """FEG's τ."""
 
 
 class Proof(NamedTuple):
@@ -57,6 +60,9 @@ class Proof(NamedTuple):
 @functools.lru_cache
 def prove(method: Method) -> Proof | None:
     """The least constant that a compass search over b and μ finds, if it finds any."""
+    longest = _LONGEST_STEPS[method.decay] * (1 + 1e-12)
+    if not (method.step > 0 and (method.step if method.decay else method.tau) <= longest):
+        return None
     slopes, least_step = _slopes(method)
     moves = _moves(method.c0, HEAD)
 
