@@ -42,7 +42,7 @@ def main() -> None:
         return images[torch.randperm(len(images))[:count]], generator(torch.randn(count, NOISE))
 
     # Monitor is optional. It draws curves, and ends with a verdict on the run.
-    with Monitor((opt_g, opt_d), folder, every=200, samples=lambda: real_and_fake(500)):
+    with Monitor((opt_g, opt_d), folder, 200, samples=lambda: real_and_fake(500)) as monitor:
         for step in range(1, STEPS + 1):
             real, fake = real_and_fake(BATCH)
             loss_d = (
@@ -51,6 +51,7 @@ def main() -> None:
             opt_d.zero_grad()
             loss_d.backward()
             opt_d.step()
+            monitor.add_discriminator_loss(loss_d)
 
             loss_g = softplus(-discriminator(fake)).mean()
             opt_g.zero_grad()

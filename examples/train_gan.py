@@ -55,12 +55,14 @@ def train(run: Run, device: torch.device) -> None:
         if is_first:
             # purge_step hides what a killed run logged after its last checkpoint.
             writer = stack.enter_context(SummaryWriter(flags.out, purge_step=step + 1))
-        stack.enter_context(Monitor(gan.optimizers, writer, MONITOR_EVERY, step=lambda: step))
+        monitor = Monitor(gan.optimizers, writer, MONITOR_EVERY, step=lambda: step)
+        stack.enter_context(monitor)
         bar = tqdm(initial=step, total=flags.steps, unit="step", disable=not is_first)
         stack.enter_context(bar)
         remaining = batches(run, step, device)
         while step < flags.steps and not stop_signal:
             losses = gan.step(next(remaining))
+            monitor.add_discriminator_loss(losses[1])
             step += 1
             adjust_threads()
             stop_signal = largest_across_processes(max(signals, default=0))

@@ -1,4 +1,4 @@
-"""How often Monitor is wrong, over every task of benchmarks/gan, healthy and broken.
+"""How often Monitor is wrong, on healthy and broken runs of tasks that chose no threshold.
 
     python -m benchmarks.monitor.tasks    # run what is missing, then print the tables
 
@@ -15,25 +15,30 @@ from pathlib import Path
 from statistics import fmean
 from types import SimpleNamespace
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_anchor import Monitor
-from torch_anchor._monitor.diagnosis import Player, diagnose
+from torch_anchor import MinimaxSOAP, Monitor
+from torch_anchor._minimax.soap.update import role_of
+from torch_anchor._monitor.diagnosis import Evidence, Player, diagnose
+from torch_anchor._monitor.losses import LossTrend
 from torch_anchor._monitor.signs import History, Signs
 from torch_anchor._monitor.snapshots import Learned
 
 from ..gan.data import Sources
-from ..gan.methods import METHODS, MINIMAX_ADAM, Method
+from ..gan.methods import METHODS, MINIMAX_ADAM, MINIMAX_SOAP, Method
 from ..gan.study import RESULTS, Study
 from ..gan.tasks import TASKS, Setting
 from ..gan.training import train
 
 STORED = Path(__file__).with_name("results.jsonl")
-# These differ from another task in their length, or have no stored verdicts.
-LEFT_OUT = ("long", "long-codec", "long-mlp", "demo", "resnet", "simultaneous", "transformer")
+HELD_OUT = ("translation", "domains", "ctgan", "dcgan", "wide-mlp", "transformer", "simultaneous")
+# Their players share a backward pass, or the second is no discriminator.
+WITHOUT_A_LOSS = ("domains", "lagrangian", "fairlearn", "simultaneous")
+SEEDS = (3, 4)
 UNDECIDED = ("unclear", "too short")
 HARM = 1.1  # times the distance of the task's better healthy run
 
@@ -60,6 +65,9 @@ class Kind(NamedTuple):
 KINDS = {
     "Tuned Adam": Kind(("healthy",)),
     "MinimaxAdam, stock": Kind(("healthy",), method=MINIMAX_ADAM),
+    "MinimaxSOAP": Kind(("healthy",), method=MINIMAX_SOAP),
+    "MinimaxSOAP, step × 7": Kind(("step too large",), (7, 7), method=MINIMAX_SOAP),
+    "MinimaxSOAP, step / 1,000": Kind(("step too small",), (1e-3, 1e-3), method=MINIMAX_SOAP),
     "lr × 100": Kind(("step too large",), (100, 100)),
     "lr / 1,000": Kind(("step too small",), (1e-3, 1e-3)),
     "The generator's lr / 1,000": Kind(("discriminator won", "step too small"), (1e-3, 1)),
@@ -69,10 +77,14 @@ KINDS = {
 HEALTHY = [name for name, kind in KINDS.items() if kind.right == ("healthy",)]
 
 
-def run(study: Study, kind: Kind, steps: int, seed: int) -> tuple[float, list[Player]]:
-    """The last weights' distance, and what Monitor has seen."""
-    task, monitors = replace(study.task, steps=steps, kind="noise"), []
+Runs = dict[tuple[str, str, int], tuple[float, Evidence]]
+
+
+def watch(study: Study, kind: Kind, steps: int, seed: int) -> tuple[dict[str, Any], Evidence]:
+    """Return the scores of a run, and what Monitor has seen of it."""
+    task, monitors = replace(study.task, steps=steps), []
     optimizers: list[Optimizer] = []
+    losses: list[Tensor] = []
     is_tuned = study.task.kind != "course" and kind.method == "Adam"
     setting: Setting = study.best("Adam", "last") if is_tuned else task.stock
 
@@ -80,6 +92,9 @@ def run(study: Study, kind: Kind, steps: int, seed: int) -> tuple[float, list[Pl
         (group,), place = groups, len(optimizers)
         del group["player"]
         optimizer = METHODS[kind.method].make([group | {"lr": group["lr"] * kind.factors[place]}])
+        if isinstance(optimizer, MinimaxSOAP):
+            own = optimizer.param_groups[0]
+            own["relative_step"] = role_of(own).first_step * kind.factors[place]
         if fault := kind.faults[place]:
             weights, first = group["params"], group["params"][0]
             optimizer.register_step_pre_hook(
@@ -89,34 +104,56 @@ def run(study: Study, kind: Kind, steps: int, seed: int) -> tuple[float, list[Pl
         if place:
             log = SimpleNamespace(add_scalar=lambda *_: None)
             monitors.append(Monitor(optimizers, log, every=steps, quiet=True))
+            optimizer.register_step_pre_hook(lambda *_: give_loss(monitors[0]))
         return optimizer
+
+    def backward(loss: Tensor, *args: Any, **keywords: Any) -> None:
+        losses.append(loss.detach())
+        torch.autograd.backward(loss, *args, **keywords)
+
+    def give_loss(monitor: Monitor) -> None:
+        """Only the loss that comes right before the discriminator's step is known to be its own."""
+        if losses and study.task.name not in WITHOUT_A_LOSS:
+            monitor.add_discriminator_loss(losses[-1])
+        losses.clear()
 
     arena = study.arena if task.name not in ("ctgan", "fairlearn") else None
     arena = arena or task.load(study.sources, steps)  # a package counts its own steps
-    ((scores, _),) = train(task, arena, Method(make), [(setting, seed)])
+    with patch.object(Tensor, "backward", backward):
+        ((scores, _),) = train(task, arena, Method(make), [(setting, seed)])
     monitors[0].close()
-    return scores["last"]["distance"], monitors[0]._players()
+    return scores, monitors[0]._evidence()
 
 
-def stored(file: Path) -> dict[tuple[str, str, int], tuple[float, list[Player]]]:
+def store(file: Path, key: tuple[str, str, int], figure: float, evidence: Evidence) -> None:
+    line = json.dumps([*key, figure, evidence])
+    with file.open("a") as stream:
+        print(json.dumps(json.loads(line, parse_float=_short)), file=stream)
+
+
+def stored(file: Path) -> Runs:
     runs = {}
     for line in file.read_text().splitlines() if file.exists() else ():
-        task, kind, seed, distance, rows = json.loads(line)
+        task, kind, seed, figure, (rows, _, loss, has_bursts) = json.loads(line)
         players = [
             Player(name, Signs(*signs), History(*history), learned and Learned(*learned), *rest)
             for name, signs, history, learned, *rest in rows
         ]
-        runs[task, kind, seed] = distance, players
+        evidence = Evidence(players, None, loss and LossTrend(*loss), has_bursts)
+        runs[task, kind, seed] = figure, evidence
     return runs
 
 
-def report(runs: dict[tuple[str, str, int], tuple[float, list[Player]]]) -> str:
+def report(runs: Runs, with_losses: bool = False) -> str:
     """A change of lr that did no harm has broken nothing, and has no right verdict."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     errors = []
-    for (task, name, seed), (distance, players) in runs.items():
+    for (task, name, seed), (distance, seen) in runs.items():
         healthy = [runs[task, kind, seed][0] for kind in HEALTHY if (task, kind, seed) in runs]
-        kind, verdict = KINDS[name], diagnose(players, None).verdict
+        kind, verdict = (
+            KINDS[name],
+            diagnose(seen if with_losses else seen._replace(loss=None)).verdict,
+        )
         if fmean(kind.factors) != 1 and distance < HARM * min(healthy):
             outcome = "No harm"
         elif verdict in kind.right or verdict in UNDECIDED:
@@ -136,9 +173,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    add, names = parser.add_argument, [name for name in TASKS if name not in LEFT_OUT]
-    add("--tasks", nargs="*", choices=names, default=names)
-    add("--seeds", type=int, nargs="+", default=[2])
+    add = parser.add_argument
+    add("--tasks", nargs="*", choices=TASKS, default=HELD_OUT)
+    add("--seeds", type=int, nargs="+", default=SEEDS)
     add("--steps", type=int, default=600, help="of the generator")
     add("--results", type=Path, default=STORED)
     add("--fashion-mnist", type=Path, default=Path("data"), metavar="FOLDER")
@@ -150,10 +187,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         steps = flags.steps * (5 if task == "wgan-clip" else 1)
         for key in ((task, name, seed) for seed in flags.seeds for name in KINDS):
             if key not in done:
-                line = json.dumps([*key, *run(study, KINDS[key[1]], steps, key[2])])
-                with flags.results.open("a") as file:
-                    print(json.dumps(json.loads(line, parse_float=_short)), file=file)
-    print(report(stored(flags.results)))
+                scores, evidence = watch(study, KINDS[key[1]], steps, key[2])
+                store(flags.results, key, scores["last"]["distance"], evidence)
+    for with_losses in (False, True):
+        print(f"\nWith{'' if with_losses else 'out'} the discriminator's loss:\n")
+        print(report(stored(flags.results), with_losses))
 
 
 def _short(number: str) -> float:

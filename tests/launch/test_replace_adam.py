@@ -254,3 +254,15 @@ def test_fairlearn(tmp_path):
     assert [type(optimizer) for optimizer in built] == [MinimaxAdam] * 2
     assert {"adapt/push/predictor_model", "adapt/push/adversary_model"} < tags(tmp_path)
     assert (model.predict(features) == labels).mean() > 0.8
+
+
+def test_a_rebuilt_optimizer_stays_in_its_game_and_a_new_player_begins_another(tmp_path, capsys):
+    netG, netD = players()
+    with replace_adam(monitor=tmp_path, keep_adam=True):
+        train(netG, Adam(netG.parameters()), 5)  # a pretraining
+        opt_d = Adam(netD.parameters())
+        for _ in range(2):
+            play((netG, netD), (Adam(netG.parameters()), opt_d), 150)
+    said = [line for line in capsys.readouterr().err.splitlines() if "[Monitor" in line]
+    assert len(said) == 2 and "Too short" in said[0] and "Too short" not in said[1]
+    assert "takes no steps" not in said[1] and not (tmp_path / "game_3").exists()

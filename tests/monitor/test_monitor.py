@@ -284,3 +284,40 @@ def test_misuse_is_explained(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[monitor\]"'):
         Monitor(optimizer, tmp_path)
+
+
+@pytest.mark.parametrize("closure", [False, True])
+def test_it_reads_the_gradient_before_nesterovs_step_overwrites_it(closure):
+    x, curves = torch.ones(4), Curves()
+    optimizer = torch.optim.SGD([x], 1e-3, momentum=0.9, nesterov=True, foreach=True)
+    Monitor(optimizer, curves, every=2)
+
+    def backward():
+        x.grad = torch.ones(4)
+
+    for _ in range(5):
+        optimizer.step(closure=backward) if closure else (backward(), optimizer.step())
+    assert curves["operator/norm_squared"] == {0: 4, 2: 4, 4: 4}
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, MinimaxAdam])
+@pytest.mark.parametrize("fused", [False, True])
+def test_under_gradscaler_it_reads_the_unscaled_gradient_and_no_overflow(kind, fused):
+    x, curves = torch.ones(4, requires_grad=True), Curves()
+    optimizer, scaler = kind([x], fused=fused), torch.amp.GradScaler("cpu")
+    Monitor(optimizer, curves, every=1)
+    for factor in (1, torch.inf, 1, 1):
+        optimizer.zero_grad()
+        scaler.scale(factor * x.sum()).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    assert list(curves["operator/norm_squared"].values()) == [4, 4, 4]
+
+
+def test_the_verdict_is_in_the_log_before_the_run_ends(tmp_path):
+    players, optimizers = pair(lr=0.05)
+    with Monitor(optimizers, tmp_path, quiet=True):
+        alternate(players, optimizers, 260)
+        texts = EventAccumulator(str(tmp_path)).Reload().Tensors
+        last = texts("Diagnosis/running_summary/text_summary")[-1]
+    assert last.step >= 200 and last.tensor_proto.string_val[0].startswith(b"Circling")

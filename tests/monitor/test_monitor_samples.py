@@ -1,15 +1,22 @@
 """Precision and coverage, and the verdict of mode collapse."""
 
+import random
 from dataclasses import replace
 
 import pytest
 import torch
+import torch.distributed as dist
 from test_monitor_verdicts import noisy_game
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 from benchmarks.gan.data import digits
 from benchmarks.monitor import collapse as monitor_collapse
 from benchmarks.monitor.diagnoses import Curves
+from support import assert_same
 from torch_anchor import Monitor
+from torch_anchor._engine import shards
 
 
 @pytest.fixture(scope="module")
@@ -109,3 +116,59 @@ def test_the_benchmark_sorts_every_run(monkeypatch, capsys):
     monitor_collapse.main(["--tasks", "ring", "--seeds", "0"])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
     assert sum(int(count) for row in rows for count in row[2:5]) == 5
+
+
+def ring(labels):
+    angles = labels * torch.pi / 5
+    return 5 * torch.stack([angles.cos(), angles.sin()], 1) + 0.1 * torch.randn(len(labels), 2)
+
+
+def with_column(unit):
+    return lambda labels: torch.cat([ring(labels), unit * torch.randn(len(labels), 1)], 1)
+
+
+def half_tied(labels):
+    return ring(labels) * (torch.rand(len(labels), 1) < 0.5) + labels[:, None] % 2
+
+
+@pytest.mark.parametrize(
+    "table", [ring, with_column(1e6), with_column(1e-6), torch.eye(10).__getitem__, half_tied]
+)
+@pytest.mark.parametrize("counts", [(500, 1000), (5000, 500), (300, 300)])
+def test_tables_in_mixed_units_with_ties_and_in_any_order(table, counts):
+    monitor = noisy_game(0.05, 1)
+    real, generated = (table(torch.arange(count) % 10) for count in counts)
+    figures = monitor.add_samples(real, generated)
+    assert "show no collapse" in monitor.summary()
+    shuffled = (rows[torch.randperm(len(rows))] for rows in (real, generated))
+    assert monitor.add_samples(*shuffled) == pytest.approx(figures)
+    monitor.add_samples(real, table(torch.zeros(counts[1], dtype=torch.long)))
+    assert monitor.verdict() == "mode collapse"
+
+
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_drawing_samples_does_not_change_the_training(is_sharded):
+    def train(is_watched):
+        torch.manual_seed(0), random.seed(0)
+        first = nn.utils.parametrizations.spectral_norm(nn.Linear(4, 8))
+        generator = nn.Sequential(first, nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, 2))
+        if is_sharded:
+            fully_shard(generator, mesh=init_device_mesh("cpu", (1,)))
+        optimizer = torch.optim.SGD(generator.parameters(), 0.1)
+
+        def samples():
+            return torch.randn(64, 2), generator(random.random() * torch.randn(64, 4))
+
+        if is_watched:
+            Monitor(optimizer, Curves(dict), every=2, samples=samples)
+        for _ in range(5):
+            optimizer.zero_grad()
+            (generator(random.random() * torch.randn(64, 4)) - 3).square().mean().backward()
+            optimizer.step()
+        return [shards.local(value) for value in generator.state_dict().values()]
+
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        assert_same(train(True), train(False))
+    finally:
+        dist.destroy_process_group()

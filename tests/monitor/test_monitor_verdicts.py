@@ -6,10 +6,10 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from benchmarks.gan.data import digits
-from benchmarks.monitor import diagnoses, tasks
+from benchmarks.monitor import diagnoses, slow_wins, tasks
 from benchmarks.monitor.diagnoses import CONTROL, KINDS, Curves
 from support import ROOT
-from torch_anchor import EAG, FEG, MinimaxAdam, Monitor, SaddleOperator, problems
+from torch_anchor import EAG, FEG, MinimaxAdam, MinimaxSOAP, Monitor, SaddleOperator, problems
 
 
 @pytest.fixture(scope="module")
@@ -68,9 +68,9 @@ def noisy_game(lr, curvature, noise=0.5, steps=600, joint=False, change=lambda s
 @pytest.mark.parametrize(
     ("lr", "curvature", "verdict", "advice"),
     [
-        (0.01, 0, "circling", "MinimaxAdam"),
-        (0.1, 0, "circling", "MinimaxAdam"),
-        (0.05, 1, "healthy", "Change nothing"),
+        (0.01, 0, "circling", "MinimaxSOAP"),
+        (0.1, 0, "circling", "MinimaxSOAP"),
+        (0.05, 1, "healthy", "Not examined: mode collapse"),
         (1.7, 1, "step too large", "Divide lr"),
         (3, 1, "step too large", "Go back to a checkpoint"),
         (1e-4, 1, "step too small", "Multiply lr"),
@@ -223,16 +223,136 @@ def test_one_player_on_a_line_is_not_circling(slope, verdict):
     assert taking_turns(torch.optim.SGD, 600, lambda _: True, change)[0].verdict() == verdict
 
 
+def test_healthy_advises_no_change_only_with_samples_that_show_it():
+    monitor, real = noisy_game(0.05, 1), torch.randn(2, 200, 2)
+    assert "change nothing" not in monitor.summary().lower()
+    monitor.add_samples(real[0], real[1] + 9)
+    assert "change nothing" not in monitor.summary().lower()
+    monitor.add_samples(*real)
+    assert "Change nothing" in monitor.summary() and "hinge loss" in monitor.summary()
+
+
+def steady_players(steps, loss=None, scales=lambda share: (1, 1), through_closure=False):
+    torch.manual_seed(0)
+    players = torch.randn(20), torch.randn(20)
+    optimizers = [torch.optim.SGD([player], 0.02) for player in players]
+    monitor = Monitor(optimizers, Curves(dict), every=1000)
+    for step in range(steps):
+        for player, scale in zip(players, scales(step / steps), strict=True):
+            player.grad = scale * (player + 3 * torch.randn(20))
+        value = loss and torch.tensor(loss(step / steps))
+        optimizers[1].step((lambda value=value: value) if through_closure else None)
+        optimizers[0].step()
+        if loss and not through_closure:
+            monitor.add_discriminator_loss(value)
+    return monitor
+
+
+@pytest.mark.parametrize("through_closure", [False, True])
+@pytest.mark.parametrize(
+    "steps, loss, verdict",
+    [
+        (500, lambda share: 1.4 * 0.01**share, "discriminator won"),
+        (2200, lambda share: 1.4 - 0.8 * share, "discriminator won"),
+        (500, lambda share: 1.4 - 0.8 * share, "healthy"),
+        (500, lambda share: 10 * 0.001**share - 0.05, "healthy"),  # WGAN-GP's
+    ],
+)
+def test_a_loss_that_falls_shows_a_slow_win(steps, loss, verdict, through_closure):
+    assert steady_players(steps, loss, through_closure=through_closure).verdict() == verdict
+
+
+@pytest.mark.parametrize(
+    "steps, scales",
+    [(2200, lambda share: (20 ** (share - 1), 1)), (600, lambda share: (1, 0.02**share))],
+    ids=["it grows steeper", "its gradient fades"],
+)
+def test_so_do_the_gradients_alone(steps, scales):
+    assert steady_players(steps, scales=scales).verdict() == "discriminator won"
+
+
+def test_a_loss_for_each_sample_is_refused():
+    with pytest.raises(TypeError, match=r"shape \(3,\).*loss.mean"):
+        steady_players(1).add_discriminator_loss(torch.ones(3))
+
+
+@pytest.mark.parametrize("bursts", [(20, 10), (4, 4), (160, 16), (7, 150)])
+def test_players_that_step_in_bursts_are_judged(bursts):
+    torch.manual_seed(0)
+    players = torch.randn(20), torch.randn(20)
+    optimizers = [torch.optim.Adam([player], 0.02) for player in players]
+    monitor = Monitor(optimizers, Curves(dict))
+    for _ in range(400 // min(bursts)):
+        for player, optimizer, count in zip(players, optimizers, bursts, strict=True):
+            for _ in range(count):
+                player.grad = player - 2 + torch.randn(20)
+                optimizer.step()
+    assert monitor.verdict() == "healthy" and "step in bursts" in monitor.summary()
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, MinimaxSOAP])
+@pytest.mark.parametrize("change", ["rebuilt", "rebuilt often", "emptied"])
+def test_a_player_is_followed_when_its_optimizer_changes(kind, change):
+    torch.manual_seed(0)
+    first, second, other = torch.randn(3, 20).unbind()
+    opt_g, opt_d = kind([{"params": [first]}, {"params": [second]}], 0.02), kind([other], 0.02)
+    with Monitor((opt_g, opt_d), curves := Curves(dict), quiet=True) as monitor:
+        for step in range(700):
+            if step == 150 and change == "emptied":
+                opt_g.param_groups[0]["params"] = []
+            elif step == 150 or (change == "rebuilt often" and step % 100 == 20):
+                opt_g = kind([first, second], 0.02)
+            for player in (first, second, other):
+                player.grad = player - 2 + 2 * torch.randn(20)
+            opt_d.step()
+            opt_g.step()
+    assert monitor.verdict() == "healthy"
+    assert {100, 300, 650} < set(curves["operator/norm_squared/generator"])
+
+
+@pytest.mark.parametrize(
+    "make, words",
+    [
+        (lambda params: EAG(params, lipschitz=1), "raise lipschitz"),
+        (MinimaxSOAP, "relative_step"),
+        (lambda params: MinimaxSOAP(params, 0.01), "divide lr"),
+    ],
+)
+def test_the_advice_is_in_the_optimizers_own_terms(make, words):
+    monitor = Monitor(make([weight := torch.ones(2)]), Curves(dict))
+    weight[0] = torch.nan
+    assert words in monitor.summary()
+
+
+def test_a_game_whose_gradient_keeps_falling_is_not_circling():
+    assert noisy_game(0.03, 0, noise=0).verdict() == "circling"
+
+    def damp(step, x, y):
+        x.grad, y.grad = x.grad + 0.08 * x, y.grad + 0.08 * y
+
+    assert noisy_game(0.03, 0, noise=0, change=damp).verdict() == "healthy"
+
+
 def test_the_stored_runs_give_the_documented_error_rates():
-    runs = tasks.stored(tasks.STORED)
-    assert len(runs) == (len(tasks.TASKS) - len(tasks.LEFT_OUT)) * len(tasks.KINDS)
-    table, _ = tasks.report(runs).split("\n\n")
-    assert table in (ROOT / "docs/results/monitor.md").read_text("utf-8")
+    runs, page = tasks.stored(tasks.STORED), (ROOT / "docs/results/monitor.md").read_text("utf-8")
+    assert len(runs) == len(tasks.HELD_OUT) * len(tasks.KINDS) * len(tasks.SEEDS)
+    table, errors = tasks.report(runs).split("\n\n")
+    assert table in page and f"wrong on {len(errors.splitlines())} of " in page
+    long_runs = tasks.stored(slow_wins.STORED)
+    assert len(long_runs) == len(slow_wins.GAMES) * len(slow_wins.METHODS)
+    assert slow_wins.report(long_runs) in page
 
 
 def test_the_benchmark_of_all_tasks_runs_and_resumes(tmp_path, capsys):
-    command = ["--tasks", "ring", "--steps", "20", "--results", str(tmp_path / "runs")]
+    command = ["--tasks", "ring", "--steps", "20", "--seeds", "0", f"--results={tmp_path}/runs"]
     for _ in range(2):
         tasks.main(command)
         assert "| Tuned Adam | 0 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
     assert len((tmp_path / "runs").read_text().splitlines()) == len(tasks.KINDS)
+
+
+def test_so_does_that_of_slow_wins(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(slow_wins, "METHODS", {"Adam": "Adam"})
+    slow_wins.main(["--tasks", "demo", "--steps", "20", f"--results={tmp_path}/runs"])
+    ((rise, seen),) = tasks.stored(tmp_path / "runs").values()
+    assert rise >= 1 and "| too short | too short |" in capsys.readouterr().out

@@ -14,7 +14,7 @@ from .._base.player import players
 from .._engine import sampling, shards
 from .._minimax.export import live_averages
 from .._minimax.optimizer import MinimaxOptimizer
-from .._monitor.watch import untraced
+from .._monitor.hooks import untraced
 
 
 class Averages:

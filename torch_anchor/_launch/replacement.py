@@ -1,15 +1,9 @@
-"""Makes the constructors of torch's optimizers build ours.
-
-It is the classes' ``__init__`` that changes, and not their names in ``torch.optim``. So a name that
-was imported earlier is reached too, and subclasses and pickles stay as they are.
-"""
+"""Decides what to build in the place of each of torch's optimizers, and says so."""
 
 import contextlib
-import functools
 import inspect
 import multiprocessing.util
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,22 +12,17 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._base import options, zero
-from .._base.optimizer import BaseOptimizer
 from .._minimax.optimizer import MinimaxOptimizer
 from .._monitor.roles import role
-from . import successors
+from . import constructors, report, successors
 from .naming import network_names
 from .report import Outcome, calling_line, counted, say
 from .settings import LEAVE, Settings
-from .successors import REPLACED, Successor
+from .successors import Successor
 from .twins import Twins
 from .watching import Watcher
 
 Labels = str | int | Sequence[str | int]
-
-_open: list["Replacement"] = []  # the innermost is in charge
-_originals: dict[Any, Callable[..., None]] = {}
-_one_at_a_time = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -82,11 +71,11 @@ def replace_adam(
     settings = Settings(**options.arguments(locals()))
     optimizers: list[MinimaxOptimizer] = []
     replacement = Replacement(settings, optimizers.append)
-    replacement.begin()
+    constructors.take_over(replacement)
     try:
         yield optimizers
     finally:
-        replacement.end()
+        constructors.give_back(replacement)
         replacement.conclude()
 
 
@@ -115,25 +104,9 @@ class Replacement:
         self._forget()
         self._process = os.getpid()
 
-    def begin(self) -> None:
-        """Take over torch's constructors."""
-        kinds: list[Any] = [] if _open else [Optimizer, *REPLACED["soap"]]
-        for kind in kinds:
-            _originals[kind] = kind.__init__
-            kind.__init__ = _constructor(kind)
-        _open.append(self)
-
-    def end(self) -> None:
-        """Give them back."""
-        _open.remove(self)
-        while _originals and not _open:
-            kind, original = _originals.popitem()
-            kind.__init__ = original
-
     def until_the_process_ends(self) -> None:
-        """`begin`, underneath any block that is open, and `conclude` at the exit."""
-        self.begin()
-        _open.insert(0, _open.pop())
+        """Begin to replace, underneath any block that is open, and `conclude` at the exit."""
+        constructors.take_over(self, is_outermost=True)
         self._process = 0
 
     def conclude(self) -> None:
@@ -147,7 +120,7 @@ class Replacement:
         if self._twins:
             self._twins.close()
         elif self.settings.average and any(outcome.steps for outcome in self._outcomes):
-            flag = self._spelled("--save-average", "save_average=True")
+            flag = report.option("save_average", True, bool(self._traces))
             say(f"The averaged weights are often better. {flag} saves them beside the script's.")
         if not self._built and not self._traces:
             say("Replaced nothing: no torch optimizer was built inside the block.")
@@ -158,21 +131,26 @@ class Replacement:
         """In the place of the constructor of one of torch's classes that is to be replaced."""
         kind = type(optimizer)
         if isinstance(params, Tensor):  # for torch's own error
-            return _originals[kind](optimizer, params, *args, **keywords)
+            return constructors.originals[kind](optimizer, params, *args, **keywords)
         params = successors.reusable(params)
         for name in successors.OUR_OPTIONS:  # from the defaults of one that was replaced
             keywords.pop(name, None)
-        arguments = inspect.signature(_originals[kind]).bind(optimizer, params, *args, **keywords)
+        arguments = inspect.signature(constructors.originals[kind]).bind(
+            optimizer, params, *args, **keywords
+        )
         identity = self._identify(successors.tensors_in(params))
         successor = self._successor(kind, arguments, identity)
         if isinstance(successor, str):
-            _originals[kind](optimizer, params, *args, **keywords)
+            constructors.originals[kind](optimizer, params, *args, **keywords)
             return self.leave_alone(optimizer, successor, identity)
         successor.take_over(optimizer, params)
         title = f"{successor.kind.__name__} {identity.title}"
         say(f"Replaced {kind.__name__} with {title}.")
         if self.settings.optimizer == "soap":
-            self._explain_soap(successor, identity)
+            player, is_told = successor.options["player"], bool(identity.choice)
+            report.explain_player(player, is_told, self._built, bool(self._traces))
+            if not self._outcomes:
+                report.explain_soap(self.settings.adam_units, bool(self._traces))
         self._outcomes.append(Outcome(optimizer, title))
         self._collect(optimizer)
         if self._twins:
@@ -218,36 +196,6 @@ class Replacement:
             return str(error).removesuffix(".")
         return successor
 
-    def _explain_soap(self, successor: Successor, identity: Identity) -> None:
-        player, number = successor.options["player"], self._built
-        flags = self._spelled(
-            f"--generator {number}, --discriminator {number} or --leave {number}",
-            f"generator={number}, discriminator={number} or leave={number}",
-        )
-        if identity.choice:
-            say(f"It trains a {player}, as you have said.")
-        elif player:
-            say(f"It trains a {player}, to judge by the name. To correct that, give {flags}.")
-        else:
-            say(f"No name tells its player, which can ruin a discriminator's run. Give {flags}.")
-        if self._outcomes:
-            return
-        if self.settings.adam_units:
-            say("The script's lr is taken in Adam's units. Its betas and eps are not used.")
-        else:
-            flag = self._spelled("--adam-units", "adam_units=True")
-            say(
-                "Steps are relative to each layer's size, and the script's lr only carries the "
-                f"schedule. To fine-tune a pretrained model, give {flag}."
-            )
-        say(
-            "Checkpoints from this run resume only with MinimaxSOAP. Torch's optimizers load them, "
-            "and then raise a KeyError at the first step: to go back, load the weights alone."
-        )
-
-    def _spelled(self, flag: str, keyword: str) -> str:
-        return flag if self._traces else keyword
-
     def _watch(self, optimizer: Optimizer, identity: Identity) -> None:
         if self._watcher:
             self._watcher.add(zero.under_construction().outer or optimizer, identity.name)
@@ -266,38 +214,3 @@ class Replacement:
         self._labels: set[str] = set()
         self._outcomes: list[Outcome] = []
         self._watcher = Watcher(self.settings.monitor) if self.settings.monitor else None
-
-
-def _constructor(kind: type) -> Callable[..., None]:
-    original = _originals[kind]
-
-    @functools.wraps(original)
-    def __init__(self: Any, *args: Any, **keywords: Any) -> None:
-        with _one_at_a_time:
-            replaced = REPLACED[_open[-1].settings.optimizer] if _open else ()
-            if type(self) is kind and kind in replaced:
-                return _open[-1].construct(self, *args, **keywords)
-            original(self, *args, **keywords)
-            if _open and kind is Optimizer and (reason := _why_not(self, replaced)):
-                _open[-1].leave_alone(self, reason)
-        return None
-
-    return __init__
-
-
-def _why_not(optimizer: Optimizer, replaced: tuple[type, ...]) -> str | None:
-    """For another class. None for one that is told of elsewhere, or that wraps the real one."""
-    kind, frame = type(optimizer), inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code is Replacement.construct.__code__:
-            return None
-    if zero.is_zero(optimizer):
-        return None
-    if isinstance(optimizer, BaseOptimizer):
-        return "it is one of torch_anchor's already"
-    if issubclass(kind, replaced):
-        return "it is a subclass, whose own code would be lost"
-    names = [each.__name__ for each in replaced]
-    if kind.__module__.startswith("torch."):
-        return f"it is neither {' nor '.join(names)}"
-    return f"it comes from {kind.__module__}, and is not torch's {' or '.join(names)}"

@@ -61,3 +61,36 @@ class Outcome:
         values = dict.fromkeys("push {:.2f}, growth {:.2f}".format(*pair) for pair in learned)
         steps = counted(self.steps, "step") if self.steps else "no step"
         self._words = f"learned {'; '.join(values)} in {steps}" if values else f"took {steps}"
+
+
+def option(name: str, value: Any, is_launched: bool) -> str:
+    """Spell an option as the launcher's flag, or as the keyword of `replace_adam`."""
+    flag = f"--{name.replace('_', '-')}{'' if value is True else f' {value}'}"
+    return flag if is_launched else f"{name}={value}"
+
+
+def explain_player(player: str | None, is_told: bool, number: int, is_launched: bool) -> None:
+    """Say which player's defaults a MinimaxSOAP has got, and how to correct that."""
+    names = "generator", "discriminator", "leave"
+    options = "{}, {} or {}".format(*(option(name, number, is_launched) for name in names))
+    if is_told:
+        say(f"It trains a {player}, as you have said.")
+    elif player:
+        say(f"It trains a {player}, to judge by the name. To correct that, give {options}.")
+    else:
+        say(f"No name tells its player, which can ruin a discriminator's run. Give {options}.")
+
+
+def explain_soap(adam_units: bool, is_launched: bool) -> None:
+    """Say what becomes of the script's lr, and of its checkpoints."""
+    if adam_units:
+        say("The script's lr is taken in Adam's units. Its betas and eps are not used.")
+    else:
+        say(
+            "Steps are relative to each layer's size, and the script's lr only carries the "
+            f"schedule. To fine-tune, give {option('adam_units', True, is_launched)}."
+        )
+    say(
+        "Checkpoints from this run resume only with MinimaxSOAP. Torch's optimizers load them, "
+        "and then raise a KeyError at the first step: to go back, load the weights alone."
+    )

@@ -4,12 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from .._base import zero
+from .._monitor.hooks import listen_to_all_steps
 from .._monitor.monitor import Monitor
 from .._monitor.roles import GENERATOR, UNNAMED, role
-from .._monitor.watch import untraced
 
 
 class Watcher:
@@ -19,7 +18,6 @@ class Watcher:
         self._folder = Path(folder)
         self._waiting: dict[Optimizer, str | None] = {}
         self._monitors: list[Monitor] = []
-        self._hook: Any = None
 
     def add(self, optimizer: Optimizer, name: str | None) -> None:
         """Watch it from the first step of its game."""
@@ -27,22 +25,30 @@ class Watcher:
         # A script may build one twice, as when it resumes, and a wrapper shares its weights.
         self._waiting = {old: n for old, n in self._waiting.items() if _trained(old) != trained}
         self._waiting[optimizer] = name
-        self._hook = self._hook or register_optimizer_step_pre_hook(untraced(self._attach))
+        listen_to_all_steps(self._attach, True)
 
     def close(self) -> None:
         """Detach from all, and print each game's verdict."""
-        if self._hook:
-            self._hook.remove()
+        listen_to_all_steps(self._attach, False)
         for monitor in self._monitors:
             monitor.close()
-        self._waiting, self._monitors, self._hook = {}, [], None
+        self._waiting, self._monitors = {}, []
 
     def _attach(self, stepping: Optimizer, *_: Any) -> None:
         if self._waiting and stepping in map(zero.innermost, self._waiting):
             waiting, self._waiting = self._waiting, {}
+            earlier = [monitor for new in waiting for monitor in self._watching(new)]
+            if all(map(self._watching, waiting)):
+                return  # They have only been rebuilt, and their monitor follows them.
+            for monitor in earlier:  # such as that of a generator's pretraining
+                monitor.close()
             game = len(self._monitors) + 1
             folder = self._folder / f"game_{game}" if game > 1 else self._folder
             self._monitors.append(Monitor(_by_name(waiting), folder))
+
+    def _watching(self, optimizer: Optimizer) -> list[Monitor]:
+        """Return the open monitors that watch some of this optimizer's weights."""
+        return [monitor for monitor in self._monitors if monitor._watches_of(optimizer)]
 
 
 def _trained(optimizer: Optimizer) -> set[int]:

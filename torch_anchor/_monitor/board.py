@@ -64,6 +64,7 @@ class Board:
 
     def write_text(self, tag: str, text: str, step: int) -> None:
         self._call("add_text", tag, text.replace("\n", "\n\n"), step)
+        self._call("flush")
 
     def close(self) -> None:
         self._call("close" if self._owns_writer else "flush")
@@ -74,7 +75,7 @@ class Board:
 
 
 def usable_folder(folder: Any) -> str:
-    """Its absolute path, or an error now for what would fail at the first step."""
+    """Return the folder's absolute path, or raise now what would fail at the first step."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
         raise ValueError(f"Got {folder!r} for Monitor to log into. Give the path of a folder.")
     path = Path(folder).expanduser().absolute()

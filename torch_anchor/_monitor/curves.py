@@ -45,7 +45,7 @@ class Curves:
     def before(self, moment: Moment) -> None:
         """Read the weights and the state, which the step is about to change."""
         optimizer, self._weights = self._source.optimizer, moment.weights
-        groups = optimizer.param_groups
+        groups = self._source.groups()
         if not isinstance(optimizer, AnchoredOptimizer):
             has_lr = all(group.get("lr") is not None for group in groups)  # Adafactor may have none
             self._scalars = {"step/size": float(groups[0]["lr"])} if has_lr else {}
@@ -68,14 +68,14 @@ class Curves:
         if anchored:
             self._anchors = take(anchored, lambda g: map(shards.local, optimizer.anchors(g)))
 
-    def after(self, moment: Moment) -> tuple[dict[str, float], Sums]:
-        """The record. The gradient is read only now, because a closure runs inside the step."""
+    def after(self, gradient: Snapshot) -> tuple[dict[str, float], Sums]:
+        """Return the record, from the gradient that the step has taken."""
         source, scalars = self._source, self._scalars
         if self._anchors is not None:
             scalars["anchor/distance"] = source.norm(difference(self._weights, self._anchors))
             scalars["anchor/drift"] = source.norm(self._change("anchor", self._anchors))
         # Under constraints it is G plus their normal that vanishes at a solution.
-        field = moment.field | difference(moment.field, self._normals)
+        field = gradient | difference(gradient, self._normals)
         for suffix, groups in self._parts().items():
             scalars[f"operator/norm_squared{suffix}"] = source.norm_squared(part(field, groups))
         last_move, move = self._last.get("move", {}), self._change("weights", self._weights)
@@ -85,7 +85,7 @@ class Curves:
         return scalars | of_the_game([sums]), sums
 
     def _learned(self, suffix: str, group: Group, step_size: float) -> dict[str, float]:
-        """The curves of a group that adapts. Several players have no push or growth in common."""
+        """Return the curves of a group that adapts. Each player has a push of its own."""
         if not (learned := self._source.learned(group)):
             return {}
         values = {"step/size": step_size * learned.growth}
@@ -94,15 +94,15 @@ class Curves:
         return {tag + suffix: value for tag, value in values.items()}
 
     def _parts(self) -> dict[str, list[Group]]:
-        """The groups of the whole optimizer and of each player, by the ending of their tags."""
+        """Return the groups of the whole optimizer and of each player, by their tags' suffix."""
         players = {f"/{name}": groups for name, groups in self._source.players().items()}
-        return {"": self._source.optimizer.param_groups, **players}
+        return {"": self._source.groups(), **players}
 
     def _opposite_normals(self, group: Group) -> Iterable[Tensor]:
         state = self._source.optimizer.state
         return (torch.neg(shards.local(state[p]["normal"])) for p in group["params"])
 
     def _change(self, key: str, now: Snapshot) -> Snapshot:
-        """The change of a quantity since the last record. Empty at the first."""
+        """Return the change of a quantity since the last record. Empty at the first."""
         last, self._last[key] = self._last.get(key, {}), now
         return difference(now, last)

@@ -1,11 +1,15 @@
 """From the players' signs to a verdict, and to what to change."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
+from .advice import FAMILIES, Family
+from .losses import LossTrend
 from .roles import are_discriminators
-from .sample_verdicts import collapse, samples_in_words
+from .sample_verdicts import collapse
 from .samples import Quality
 from .signs import CYCLE, LAG, History, Signs
 from .snapshots import Learned
@@ -19,12 +23,11 @@ from .thresholds import (
     GradientLeft,
     Overshoot,
     Persistence,
+    SlowWin,
     Straightness,
     Stride,
     Travel,
 )
-
-_NO_CHANGE = "Change nothing, and judge the run by its results."
 
 
 class Player(NamedTuple):
@@ -32,8 +35,12 @@ class Player(NamedTuple):
     signs: Signs
     history: History
     learned: Learned | None
-    scales_steps: bool  # as Adam does, whose steps stay long when a gradient fades
+    family: str  # of its optimizer
     is_paused: bool = False
+
+    @property
+    def advice(self) -> Family:
+        return FAMILIES[self.family]
 
 
 class Finding(NamedTuple):
@@ -42,36 +49,36 @@ class Finding(NamedTuple):
     advice: str
 
 
-def diagnose(players: list[Player], quality: Quality | None) -> Finding:
-    """The first finding that holds. A cause comes before the faults that it leads to."""
-    rules = _diverged, _too_short, _idle, _too_large, _harmed, _won, _vanished, _converging
-    findings = (rule(players) for rule in (*rules, _too_small, _lopsided, _circling, _shaken))
-    finding = next(filter(None, findings), None) or _healthy(players)
+class Evidence(NamedTuple):
+    players: list[Player]
+    quality: Quality | None = None
+    loss: LossTrend | None = None
+    has_bursts: bool = False
+
+
+def diagnose(evidence: Evidence) -> Finding:
+    """Return the first finding that holds. A cause comes before the faults that it leads to."""
+    players, quality, loss, has_bursts = evidence
+    rules: list[Callable[[list[Player]], Finding | None]]
+    rules = [_diverged, _too_short, _idle, _too_large, _damaged, _won, _vanished, _converging]
+    rules += [partial(_winning, loss), _too_small, _lopsided]
+    rules += [_was_rough] if has_bursts else [_circling, _was_rough]
+    finding = next(filter(None, (rule(players) for rule in rules)), None) or _healthy(players)
     # A generator that is broken, or has yet to learn, has no variety either.
     has_learned = finding.verdict not in ("step too large", "step too small", "too short")
-    if quality and has_learned and (evidence := collapse(quality)):
-        advice = "Go back to where coverage was higher, and lower betas[0] or add an R1 penalty."
-        return Finding("mode collapse", evidence, advice)
+    if quality and has_learned and (reason := collapse(quality)):
+        generator = (sides(players)[0] or players)[0]
+        advice = f"Go back to where coverage was higher, and {generator.advice.against_collapse}."
+        return Finding("mode collapse", reason, advice)
     return finding
-
-
-def in_words(players: list[Player], quality: Quality | None) -> str:
-    verdict, evidence, advice = diagnose(players, quality)
-    samples = [samples_in_words(quality)] if quality else []
-    learned = [
-        f"Learned by {p.name}: push {p.learned.push:.2f}, growth {p.learned.growth:.2f}."
-        for p in players
-        if p.learned
-    ]
-    return "\n".join([f"{verdict.capitalize()}: {evidence}.", advice, *samples, *learned])
 
 
 def _diverged(players: list[Player]) -> Finding | None:
     for player in players:
         if not player.history.is_finite:
             advice = (
-                "Go back to a checkpoint, and divide lr by 3 to 10. If the curves were calm until "
-                "then, look for a NaN in the data or the loss instead."
+                f"Go back to a checkpoint, and {player.advice.shorten}. If the curves were calm "
+                "until then, look for a NaN in the data or the loss instead."
             )
             return Finding("step too large", f"the weights of {player.name} are not finite", advice)
     return None
@@ -88,13 +95,13 @@ def _too_short(players: list[Player]) -> Finding | None:
 def _too_large(players: list[Player]) -> Finding | None:
     # Long steps are no fault while the gradients follow them smoothly, or are down to rounding.
     smoothest = min(player.signs.overshoot for player in players)
-    for name, signs, history, learned, *_ in (
-        p for p in players if p.signs.gradient_left > GradientLeft.GONE
-    ):
+    for player in (p for p in players if p.signs.gradient_left > GradientLeft.GONE):
+        name, signs, history, learned, *_ = player
         if learned and learned.can_shorten:  # It seeks the longest step that works, whatever lr is.
             continue
         swings = signs.overshoot > Overshoot.OSCILLATING and history.shrinkage > SHRINKING
-        if swings and smoothest > Overshoot.FOLLOWING:
+        # A normalised step always rises to the edge of stability, and trains well there.
+        if swings and smoothest > Overshoot.FOLLOWING and not player.advice.normalises:
             evidence = f"each gradient of {name} undoes the last (overshoot {signs.overshoot:.2f})"
         elif (
             signs.stride > Stride.LONG
@@ -104,18 +111,19 @@ def _too_large(players: list[Player]) -> Finding | None:
             evidence = f"a step moves {name} by {signs.stride:.0%} of its weights' first size"
         else:
             continue
-        return Finding("step too large", evidence, "Divide lr by 3 to 10.")
+        return Finding("step too large", evidence, _sentence(player.advice.shorten))
     return None
 
 
-def _harmed(players: list[Player]) -> Finding | None:
-    """Steps that were too large leave swollen weights, and units that are saturated or dead."""
+def _damaged(players: list[Player]) -> Finding | None:
+    """Find the swollen weights, and the saturated or dead units, that long steps leave."""
     stride = max(player.history.wildest_stride for player in players)
     # One player's gradient does the same when it has fitted its data, and that is no fault.
     is_ill = len(players) > 1 and any(
         p.signs.spikes > SPIKY or p.signs.gradient_left < GradientLeft.VANISHED for p in players
     )
-    for name, _, history, *_ in _sides(players)[0] if stride > Stride.LONG else ():
+    for player in sides(players)[0] if stride > Stride.LONG else ():
+        name, _, history, *_ = player
         if history.swelling > SWOLLEN and (is_ill or stride > Stride.WILD):
             harm = f"swollen the weights of {name} {history.swelling:.0f}-fold"
         elif (
@@ -126,7 +134,7 @@ def _harmed(players: list[Player]) -> Finding | None:
         else:
             continue
         evidence = f"steps of up to {stride:.0%} of the weights' first size have {harm}"
-        return Finding("step too large", evidence, "Start again, with lr divided by 3 to 10.")
+        return Finding("step too large", evidence, f"Start again, and {player.advice.shorten}.")
     return None
 
 
@@ -144,14 +152,15 @@ def _idle(players: list[Player]) -> Finding | None:
 
 
 def _vanished(players: list[Player]) -> Finding | None:
-    """A solved game loses its gradients, and so does one whose discriminator is saturated."""
+    """Find vanished gradients, which may mean a solved game or a saturated discriminator."""
     faded = [player for player in players if player.signs.gradient_left < GradientLeft.VANISHED]
     noisy = [player for player in faded if player.signs.overshoot > Overshoot.EXACT]
     is_solved = len(faded) == len(players) and not any(
-        player.scales_steps or player.signs.straightness > Straightness.STRAIGHT for player in noisy
+        player.advice.normalises or player.signs.straightness > Straightness.STRAIGHT
+        for player in noisy
     )
     # A generator's gradient may well fade beside a live one, as when it has learned to reconstruct.
-    _, discriminators = _sides(players)
+    _, discriminators = sides(players)
     suspects = [p for p in faded if p in discriminators or not discriminators]
     if len(players) == 1 or is_solved or not suspects:
         return None
@@ -161,14 +170,14 @@ def _vanished(players: list[Player]) -> Finding | None:
         f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak, which a win, a "
         "saturated output and a solved game all do",
         "Look at the discriminator's outputs on real and generated data. If they differ, it has "
-        "won. If both are at one end, it is stuck: use a loss on logits, or a lower lr.",
+        "won. If both are at one end, it is stuck: use a loss on logits, or a shorter step.",
     )
 
 
 def _won(players: list[Player]) -> Finding | None:
-    generators, discriminators = _sides(players)
-    advice = "Lower the discriminator's lr or raise the generator's, or add an R1 penalty."
-    for generator, (name, signs, history, *_) in product(generators, discriminators):
+    generators, discriminators = sides(players)
+    for generator, discriminator in product(generators, discriminators):
+        name, signs, history, *_ = discriminator
         left = generator.signs.gradient_left
         if signs.gradient_left < GradientLeft.VANISHED and left > GradientLeft.ALIVE:
             evidence = f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak"
@@ -178,22 +187,54 @@ def _won(players: list[Player]) -> Finding | None:
             evidence = f"{generator.name} gets no more gradient from it"
         else:
             continue
-        return Finding("discriminator won", evidence, advice)
+        return Finding("discriminator won", evidence, _against_a_win(discriminator))
     return None
+
+
+def _winning(loss: LossTrend | None, players: list[Player]) -> Finding | None:
+    """Find a discriminator that grows ever surer: its loss falls, and its slope grows steeper."""
+    for generator, discriminator in product(*sides(players)):
+        name, steepening = discriminator.name, generator.history.steepening
+        is_long = generator.history.cycles >= SlowWin.CYCLES
+        lead = discriminator.signs.gradient_left / (generator.signs.gradient_left or math.inf)
+        if loss and loss.of_first < SlowWin.LOSS_OF_FIRST:
+            evidence = f"the loss of {name} is down to {loss.of_first:.0%} of its first"
+        elif loss and is_long and loss.of_peak < SlowWin.LOSS_OF_PEAK:
+            evidence = f"the loss of {name} keeps falling, and is at {loss.of_peak:.0%} of its peak"
+        elif is_long and steepening > SlowWin.STEEPENING:
+            evidence = (
+                f"{name} grows ever surer, as when it memorises its data: the gradient of "
+                f"{generator.name} has grown {steepening:.0f}-fold"
+            )
+        elif not loss and 0 < lead < SlowWin.LEAD:
+            evidence = f"the gradient of {name} fades, while that of {generator.name} does not"
+        else:
+            continue
+        return Finding("discriminator won", evidence, _against_a_win(discriminator))
+    return None
+
+
+def _against_a_win(discriminator: Player) -> str:
+    return (
+        f"For {discriminator.name}, {discriminator.advice.shorten}, or add an R1 penalty. If the "
+        "data set is small, augment both its inputs."
+    )
 
 
 def _converging(players: list[Player]) -> Finding | None:
     left = max(player.signs.gradient_left for player in players)
-    falls = all(player.history.shrinkage < SHRINKING for player in players)
+    falls = _fall_together(players)
+    # A step that is normalised stays long near a solution, so such a player is stuck.
+    falls &= not any(p.advice.normalises and p.history.travel < Travel.STUCK for p in players)
     if left < GradientLeft.VANISHED or (
         falls and (len(players) == 1 or left < GradientLeft.FADING)
     ):
-        return Finding("healthy", f"the gradient is down to {left:.2g} of its peak", _NO_CHANGE)
+        return Finding("healthy", f"the gradient is down to {left:.2g} of its peak", "")
     return None
 
 
 def _too_small(players: list[Player]) -> Finding | None:
-    name, signs, history, *_ = min(players, key=lambda player: player.signs.straightness)
+    name, signs, history, *_ = slowest = min(players, key=lambda p: p.signs.straightness)
     travels = [player.history.travel for player in players]
     # A model that has learned drifts on along a line too, but its gradient is all noise.
     is_led = (
@@ -209,13 +250,13 @@ def _too_small(players: list[Player]) -> Finding | None:
     return Finding(
         "step too small",
         f"the weights of {name} creep along a line (straightness {signs.straightness:.2f})",
-        "Multiply lr by 3 to 10, unless a schedule has lowered it on purpose.",
+        f"{_sentence(slowest.advice.lengthen)} A schedule may have shortened the step on purpose.",
     )
 
 
 def _lopsided(players: list[Player]) -> Finding | None:
-    """One player follows its gradient along a line, and another does not. That is no circle."""
-    name, signs, history, *_ = max(players, key=lambda player: player.signs.straightness)
+    """Find one player that moves along a line while another does not, which is no circle."""
+    name, signs, history, *_ = lagging = max(players, key=lambda p: p.signs.straightness)
     is_alone = any(player.signs.straightness < Straightness.STRAIGHT for player in players)
     if not (
         is_alone and signs.persistence > Persistence.HIGH and signs.straightness > Straightness.LINE
@@ -223,21 +264,22 @@ def _lopsided(players: list[Player]) -> Finding | None:
         return None
     evidence = f"{name} alone moves along a line (straightness {signs.straightness:.2f})"
     if history.travel < Travel.STUCK:
-        return Finding("step too small", evidence, "Multiply its lr by 3 to 10.")
-    return Finding("unclear", evidence, "It is still learning, or lags. Try a larger lr for it.")
+        return Finding("step too small", evidence, f"For it, {lagging.advice.lengthen}.")
+    return Finding("unclear", evidence, "It is still learning, or lags. Try a longer step for it.")
 
 
-def _shaken(players: list[Player]) -> Finding | None:
+def _was_rough(players: list[Player]) -> Finding | None:
     name, _, history, *_ = max(players, key=lambda player: player.history.wildest_stride)
     if history.wildest_stride < Stride.ROUGH or history.swelling < 1:
         return None
     evidence = f"it is calm now, but steps have moved {name} by {history.wildest_stride:.0%}"
-    return Finding("unclear", evidence, "They may have done harm. Compare with a smaller lr.")
+    return Finding("unclear", evidence, "They may have done harm. Compare with a shorter step.")
 
 
 def _circling(players: list[Player]) -> Finding | None:
-    name, signs, *_ = max(players, key=lambda player: player.signs.persistence)
-    if len(players) == 1:
+    # A discriminator's gradient also persists where it follows a generator that learns.
+    name, signs, *_ = leader = max(sides(players)[0] or players, key=lambda p: p.signs.persistence)
+    if len(players) == 1 or _fall_together(players):
         return None
     if signs.persistence > Persistence.HIGH or _all_persist(players):
         evidence = (
@@ -248,10 +290,7 @@ def _circling(players: list[Player]) -> Finding | None:
         evidence = "the gradients turn quickly and smoothly, and do not shrink"
     else:
         return None
-    advice = "In a GAN, use MinimaxAdam in Adam's place, or lower betas[0] and raise lr."
-    if all(player.learned for player in players):
-        advice = "Give the push time to grow. If this lasts, add an R1 penalty."
-    return Finding("circling", evidence, advice)
+    return Finding("circling", evidence, _sentence(leader.advice.against_circling))
 
 
 def _healthy(players: list[Player]) -> Finding:
@@ -260,15 +299,25 @@ def _healthy(players: list[Player]) -> Finding:
         return Finding("healthy", "it follows its gradient along a bending path", advice)
     evidence = "no sign of a step that is too large or too small"
     if len(players) > 1:
-        evidence = "no sign of circling, of a winner, or of a step that is too large or too small"
-    return Finding("healthy", evidence, _NO_CHANGE)
+        winner = " of a winner," if any(sides(players)) else ""
+        evidence = f"no sign of circling,{winner} or of a step that is too large or too small"
+    return Finding("healthy", evidence, "")
+
+
+def _fall_together(players: list[Player]) -> bool:
+    """Tell whether ‖G‖ falls. In a circle, the players' own gradients rise and fall in turn."""
+    return all(player.history.shrinkage < SHRINKING for player in players)
+
+
+def _sentence(phrase: str) -> str:
+    return f"{phrase[0].upper()}{phrase[1:]}."
 
 
 def _all_persist(players: list[Player]) -> bool:
     return all(player.signs.persistence > Persistence.SHARED for player in players)
 
 
-def _sides(players: list[Player]) -> tuple[list[Player], list[Player]]:
-    """The generators and the discriminators. Both are empty if nothing tells them apart."""
+def sides(players: list[Player]) -> tuple[list[Player], list[Player]]:
+    """Return the generators and the discriminators. Both are empty if nothing tells them apart."""
     sides = list(zip(players, are_discriminators([p.name for p in players]) or (), strict=False))
     return [p for p, judges in sides if not judges], [p for p, judges in sides if judges]

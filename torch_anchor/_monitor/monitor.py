@@ -3,23 +3,32 @@
 import sys
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import torch
 from torch.optim import Optimizer
 
 from .._base import zero
 from .._theory.certificates import Certificate
 from ..problems import Problem
+from . import sampler
 from .board import SIGNS, Board
 from .clock import Clock
 from .curves import Sums, of_the_game
-from .diagnosis import Player, diagnose, in_words
+from .diagnosis import Evidence, Player, diagnose
+from .hooks import listen_to_all_steps, untraced
+from .losses import Losses, is_loss
+from .roles import are_discriminators
 from .samples import Quality, measure
-from .watch import Watch, untraced
+from .signs import CYCLE, LONGEST_WINDOW
+from .summary import in_words
+from .watch import Watch
 
 _attached: "weakref.WeakSet[Monitor]" = weakref.WeakSet()
+
+
+def _offer_to_the_monitors(optimizer: Optimizer, *_: Any) -> None:
+    for monitor in list(_attached):
+        monitor._follow_if_rebuilt(optimizer)
 
 
 class Monitor:
@@ -40,7 +49,7 @@ class Monitor:
         step: Returns the step at which the losses are logged, to put the curves on their axis.
             By default that is the iteration.
         samples: Returns a batch of real and one of generated samples, for `add_samples`. It is
-            called at each record, without gradients, and uses up no random numbers of torch's.
+            called at each record, without gradients, and does not change the training.
         quiet: Whether `close` leaves out the `summary`.
 
     Examples:
@@ -95,15 +104,15 @@ class Monitor:
         self._clock = Clock(len(self._watches))
         self._samples = samples
         self._quality: tuple[int, Quality] | None = None
-        self._hooks = []
+        self._losses, self._is_given_losses = Losses(), False
+        self._logged = "too short", 0  # the last verdict in the log, and its round
+        sides = are_discriminators([str(watch.name) for watch in self._watches]) or [False]
+        self._discriminator = self._watches[sides.index(True)] if any(sides) else None
         for watch in self._watches:
-            self._hooks += [
-                watch.optimizer.register_step_pre_hook(untraced(partial(self._before, watch))),
-                watch.optimizer.register_step_post_hook(untraced(partial(self._after, watch))),
-                watch.optimizer.register_load_state_dict_post_hook(watch.count_earlier_steps),
-            ]
+            watch.attach(self._before, self._after)
         self._board.lay_out(any(player.learned for player in self._players()), bool(samples))
         _attached.add(self)
+        listen_to_all_steps(_offer_to_the_monitors, True)
 
     def add_samples(self, real: Any, generated: Any) -> dict[str, float]:
         """Draw and return precision, coverage and variety, and let them join the `verdict`.
@@ -118,18 +127,33 @@ class Monitor:
             self._write(values, self._clock.round)
         return quality._asdict()
 
+    def add_discriminator_loss(self, loss: Any) -> None:
+        """Let the discriminator's loss join the `verdict`. Call it in each iteration.
+
+        The loss shows a discriminator that wins slowly. One that a closure returns to the
+        discriminator's ``step()`` needs no call.
+        """
+        if not is_loss(loss):
+            shape = f" of shape {tuple(loss.shape)}" if hasattr(loss, "shape") else ""
+            raise TypeError(
+                f"Monitor got a {type(loss).__name__}{shape} as the loss. Give a number, or a "
+                "tensor with one entry, such as loss.mean()."
+            )
+        self._is_given_losses = True
+        self._losses.add(loss)
+
     def verdict(self) -> str:
-        """What the last 1,000 iterations look like, or the later half of a shorter run.
+        """Judge the last 1,000 iterations, or the later half of a shorter run.
 
         One of ``"healthy"``, ``"circling"``, ``"discriminator won"``, ``"step too large"``,
         ``"step too small"``, ``"mode collapse"`` if it has samples, ``"unclear"`` where the signs
         do not decide and, in the first 200 iterations, ``"too short"``.
         """
-        return diagnose(*self._evidence()).verdict
+        return diagnose(self._evidence_now()).verdict
 
     def summary(self) -> str:
-        """The `verdict` in a few lines: what it rests on, and what to change."""
-        return in_words(*self._evidence())
+        """Return the `verdict` in a few lines: what it rests on, and what to change."""
+        return in_words(self._evidence_now())
 
     def close(self) -> None:
         """Detach, log the `summary` and print it to stderr. A writer passed in stays open.
@@ -139,8 +163,7 @@ class Monitor:
         if self not in _attached:
             return
         _attached.discard(self)
-        for hook in self._hooks:
-            hook.remove()
+        listen_to_all_steps(_offer_to_the_monitors, bool(_attached))
         for watch in self._watches:
             watch.look_for_nan()
             watch.release()
@@ -165,52 +188,86 @@ class Monitor:
 
     def _players(self) -> list[Player]:
         return [
-            player._replace(is_paused=self._clock.is_paused(place))
+            player._replace(is_paused=player.is_paused or self._clock.is_paused(place))
             for place, watch in enumerate(self._watches)
             for player in watch.players().values()
         ]
 
-    def _evidence(self) -> tuple[list[Player], Quality | None]:
-        for watch in self._watches if self in _attached else ():
-            watch.look_for_nan()
+    def _evidence(self) -> Evidence:
         # Samples from the first half of the run say little about its end.
         is_recent = self._quality and 2 * self._quality[0] >= self._clock.round
-        return self._players(), self._quality[1] if self._quality and is_recent else None
+        quality = self._quality[1] if self._quality and is_recent else None
+        return Evidence(self._players(), quality, self._losses.trend(), self._clock.has_bursts)
 
-    def _before(self, watch: Watch, *_: Any) -> None:
-        round_ = self._clock.tick([other.position()[0] for other in self._watches])
-        watch.pending = watch.before(round_) if watch.is_due(round_) else None
-        if self._samples and watch.pending and watch is self._watches[0]:
-            self._ask_for_samples(self._samples)
+    def _evidence_now(self) -> Evidence:
+        for watch in self._watches if self in _attached else ():
+            watch.look_for_nan()
+        return self._evidence()
 
-    def _ask_for_samples(self, samples: Callable[[], Any]) -> None:
-        if self._clock.round % self.every:
-            return
-        params = (p for group in self._watches[0].optimizer.param_groups for p in group["params"])
-        devices = {param.device for param in params if not param.is_cpu}
-        kind = next((device.type for device in devices), "cuda")
-        with torch.no_grad(), torch.random.fork_rng(devices, device_type=kind):
-            pair = samples()
-        if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError(
-                f"Monitor's samples= returned a {type(pair).__name__}. Have it return the pair "
-                "(real, generated)."
-            )
-        self.add_samples(*pair)
+    def _watches_of(self, optimizer: Optimizer) -> list[Watch]:
+        """Return the watches that share weights with an optimizer, while the monitor is open."""
+        watches = self._watches if self in _attached else []
+        return [watch for watch in watches if watch.shares_weights_with(optimizer)]
+
+    def _follow_if_rebuilt(self, optimizer: Optimizer) -> None:
+        inner = zero.innermost(optimizer)
+        if not any(watch.optimizer is inner for watch in self._watches):
+            related = self._watches_of(optimizer)
+            if len(related) == 1:
+                related[0].note_step_of(optimizer)
+
+    def _before(self, watch: Watch, _: Any, args: Any, keywords: Any) -> Any:
+        """Return the step's arguments if a closure among them has been wrapped."""
+        iterations = [other.position()[0] for other in self._watches]
+        round_ = self._clock.tick(iterations, self._watches.index(watch))
+        pending = watch.pending = watch.before(round_) if watch.is_due(round_) else None
+        if self._samples and pending and watch is self._watches[0] and round_ % self.every == 0:
+            self.add_samples(*sampler.draw(self._samples, watch.source.all_params()))
+        wants_loss = watch is self._discriminator and not self._is_given_losses
+        closure = args[1] if len(args) > 1 else keywords.get("closure")
+        if not callable(closure):
+            return pending.moment.read_gradient() if pending else None
+        if not (pending or wants_loss):
+            return None
+
+        def observed(*given: Any, **named: Any) -> Any:
+            loss = closure(*given, **named)
+            if pending:
+                pending.moment.read_gradient()
+            if wants_loss and is_loss(loss):
+                self._losses.add(loss)
+            return loss
+
+        if len(args) > 1:
+            return (args[0], untraced(observed), *args[2:]), keywords
+        return args, keywords | {"closure": untraced(observed)}
 
     def _after(self, watch: Watch, *_: Any) -> None:
-        watch.steps += 1
+        watch.note_own_step()
         if (pending := watch.pending) and (record := watch.after(pending)):
             scalars = {_join(tag, watch.name): value for tag, value in record[0].items()}
             scalars |= self._new_signs(watch) | self._joint(watch, pending.round_, record[1])
             self._write(scalars, pending.round_)
+        if pending and pending.round_ % CYCLE == 0 and self._board.writes:
+            self._log_verdict(pending.round_)
         if self._certificate:
             iteration, phase = watch.position()
             if phase == 0 and iteration % self.every == 0:
                 self._write(self._certificate.scalars(), iteration)
 
+    def _log_verdict(self, round_: int) -> None:
+        """Log it when it changes, and now and then, so that a job that is killed has one."""
+        evidence, (last, logged_at) = self._evidence(), self._logged
+        verdict = diagnose(evidence).verdict
+        if verdict != last or round_ - logged_at >= CYCLE * LONGEST_WINDOW:
+            self._logged, tag = (verdict, round_), _join(SIGNS, "running_summary", self.name)
+            self._board.write_text(tag, in_words(evidence), self._step_at(round_))
+
+    def _step_at(self, round_: int) -> int:
+        return int(self._step()) if self._step else round_
+
     def _new_signs(self, watch: Watch) -> dict[str, float]:
-        """The signs of the players that have ended a cycle since they were last drawn."""
+        """Return the signs of the players that have ended a cycle since they were last drawn."""
         scalars: dict[str, float] = {}
         for name, player in watch.players().items():
             suffix, cycles = _join(name, watch.name), player.history.cycles
@@ -221,13 +278,13 @@ class Monitor:
         return scalars
 
     def _joint(self, watch: Watch, round_: int, sums: Sums) -> dict[str, float]:
-        """The curves of the whole game, once each of several optimizers has had this round."""
+        """Return the curves of the whole game, once every optimizer has had this round."""
         self._sums[watch] = round_, sums
         ready = [sums for recorded, sums in self._sums.values() if recorded == round_]
         return of_the_game(ready) if len(ready) == len(self._watches) > 1 else {}
 
     def _write(self, scalars: dict[str, float], iteration: int) -> None:
-        self._last_step = int(self._step()) if self._step else iteration
+        self._last_step = self._step_at(iteration)
         named = {_join(tag, self.name): value for tag, value in scalars.items()}
         self._board.write(named, self._last_step)
 
@@ -237,7 +294,7 @@ def _join(*parts: str | None) -> str:
 
 
 def _named(optimizers: Any) -> dict[Any, Optimizer]:
-    """The optimizers by their players' names. A lone one has none."""
+    """Return the optimizers by their players' names. A lone one has none."""
     if isinstance(optimizers, Mapping):
         named: dict[Any, Any] = {str(name): value for name, value in optimizers.items()}
     elif not isinstance(optimizers, list | tuple):

@@ -13,12 +13,12 @@ _PATTERNS = {
 
 
 def role(name: str) -> str | None:
-    """The side that a name suggests, if any."""
+    """Return the side that a name suggests, if any."""
     return next((side for side, words in _PATTERNS.items() if re.search(words, name, re.I)), None)
 
 
 def are_discriminators(names: list[str]) -> list[bool] | None:
-    """By the names, or else by the order. None if the order means nothing."""
+    """Decide by the names, or else by the order. Return None if the order means nothing."""
     named = [role(name) == DISCRIMINATOR for name in names]
     if any(named) and not all(named):
         return named

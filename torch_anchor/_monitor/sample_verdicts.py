@@ -8,7 +8,7 @@ NARROW, BROAD = 0.45, 0.25  # precision less coverage
 
 
 def collapse(quality: Quality) -> str | None:
-    """The evidence for one, if there is any."""
+    """Return the evidence for a mode collapse, if there is any."""
     if quality.variety < ALIKE:
         return "the samples are near copies of each other"
     if quality.precision > LIFELIKE and quality.precision - quality.coverage > NARROW:
@@ -17,13 +17,13 @@ def collapse(quality: Quality) -> str | None:
 
 
 def is_broad(quality: Quality) -> bool:
-    """Whether they rule a collapse out."""
+    """Tell whether the samples rule a collapse out."""
     is_lifelike = quality.precision > LIFELIKE and not collapse(quality)
     return is_lifelike and quality.precision - quality.coverage < BROAD
 
 
 def samples_in_words(quality: Quality) -> str:
-    """A line of the summary."""
+    """Return a line of the summary."""
     figures = ", ".join(f"{name} {value:.2f}" for name, value in quality._asdict().items())
     if collapse(quality):
         return f"Samples: {figures}."

@@ -12,6 +12,8 @@ from torch import Tensor
 
 NEIGHBOURS = 5  # as Naeem et al. (2020) advise for coverage
 FEWEST, MOST = 32, 2048  # samples of each kind
+_SLACK = 1e-5  # of a column's range, for samples that are equal but for rounding
+_MOSTLY_TIED = 0.6  # Where so many real rows repeat, copies are no fault, and coverage decides.
 
 
 class Quality(NamedTuple):
@@ -21,7 +23,7 @@ class Quality(NamedTuple):
 
 
 def measure(real: Any, generated: Any) -> Quality:
-    """From two batches of samples or features. One that is not finite counts as a miss."""
+    """Compare two batches of samples or features. A sample that is not finite counts as a miss."""
     real, generated = _rows("real", real), _rows("generated", generated)
     if real.shape[1] != generated.shape[1]:
         raise ValueError(
@@ -32,25 +34,42 @@ def measure(real: Any, generated: Any) -> Quality:
         raise ValueError("Monitor got real samples with a NaN or an infinity. Leave those out.")
     # Both are cut to one size, since the share of the balls that can be hit depends on it.
     count = min(len(real), len(generated), MOST)
-    real, generated = _spread_over(real, count), _spread_over(generated, count)
-    centre = real.mean(0)  # far from the origin, distances by matrix products would cancel
-    real, generated = real - centre, generated[generated.isfinite().all(1)] - centre
-    radii = _reach(real)
-    slack = 1e-6 * real.norm(dim=1).mean()  # for samples that are equal but for rounding
-    inside = torch.cdist(generated, real) <= radii + slack
-    has_spread = len(generated) > NEIGHBOURS
-    variety = (_reach(generated).median() + slack) / (radii.median() + slack) if has_spread else 0
+    centre, units = real.mean(0), _units(real)
+    real, generated = (_subset((rows - centre) / units, count) for rows in (real, generated))
+    generated = generated[generated.isfinite().all(1)]
+    radii = _radii(real)
+    inside = torch.cdist(generated, real) <= radii + _SLACK
     precision, coverage = int(inside.any(1).sum()) / count, int(inside.any(0).sum()) / count
-    return Quality(precision, coverage, float(variety))
+    return Quality(precision, coverage, _variety(radii, generated))
 
 
-def _reach(rows: Tensor) -> Tensor:
+def _units(real: Tensor) -> Tensor:
+    """Return each column's range, so that one in large units does not hide the others."""
+    ranges = real.amax(0) - real.amin(0)
+    return ranges.where(ranges > 0, ranges[ranges > 0].median().nan_to_num(1))
+
+
+def _radii(rows: Tensor) -> Tensor:
     return torch.cdist(rows, rows).kthvalue(NEIGHBOURS + 1).values  # the nearest is the row itself
 
 
-def _spread_over(rows: Tensor, count: int) -> Tensor:
-    """Not the first ones, since data are often sorted by class."""
-    return rows[torch.arange(count, device="cpu") * len(rows) // count]
+def _variety(radii: Tensor, generated: Tensor) -> float:
+    """Compare the median radii. In a table whose rows repeat, that is the median of the others."""
+    if len(generated) <= NEIGHBOURS:
+        return 0.0
+    tied = float((radii <= _SLACK).double().mean())
+    if tied > _MOSTLY_TIED:
+        return 1.0
+    share = (1 + tied) / 2
+    return float(_radii(generated).quantile(share) / radii.quantile(share))
+
+
+def _subset(rows: Tensor, count: int) -> Tensor:
+    """Pick rows evenly along a random direction, so that the batch's order does not matter."""
+    generator = torch.Generator().manual_seed(0)
+    direction = torch.randn(rows.shape[1], generator=generator, dtype=rows.dtype, device="cpu")
+    order = (rows @ direction).argsort()
+    return rows[order[torch.arange(count, device="cpu") * len(rows) // count]]
 
 
 def _rows(kind: str, batch: Any) -> Tensor:

@@ -43,7 +43,19 @@ class History(NamedTuple):
     dead: float  # the share of the entries that once had a gradient, and have none now
     travel: float  # the length of a cycle's move, over the norm of the weights
     shrinkage: float  # the gradient's norm, over what it was half the run ago
+    steepening: float  # the gradient's norm, over the least of its `levels`
     is_finite: bool
+
+
+def window(cycles: int) -> int:
+    """Return how many of the last cycles a verdict rests on."""
+    return min(cycles // 2 + 1, LONGEST_WINDOW)
+
+
+def levels(values: list[float]) -> list[float]:
+    """Return the median of each tenth of a run, except the first, in which nothing has settled."""
+    size = max(len(values) // 10, 3)
+    return [statistics.median(values[i : i + size]) for i in range(size, len(values) - 2, size)]
 
 
 class Probe:
@@ -124,6 +136,7 @@ class Probe:
             dead=self._mean("dead"),
             travel=self._mean("travel"),
             shrinkage=late / early if early else float(late > 0),
+            steepening=self._norm() / (min(levels(self._norms), default=0) or math.inf),
             is_finite=self.is_finite,
         )
 
@@ -135,7 +148,7 @@ class Probe:
         return statistics.median(self._norms[-self._window() :] or [0])
 
     def _window(self) -> int:
-        return min(len(self._norms) // 2 + 1, LONGEST_WINDOW)
+        return window(len(self._norms))
 
     def _mean(self, name: str) -> float:
         values = [sample.get(name) for sample in list(self._samples)[-self._window() :]]

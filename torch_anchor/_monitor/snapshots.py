@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -32,16 +31,29 @@ class Source:
     def __init__(self, optimizer: torch.optim.Optimizer) -> None:
         self.optimizer, self.zero = zero.unwrap(optimizer)
 
+    def groups(self) -> list[Group]:
+        """Return the groups that hold a parameter, under ZeRO on any rank."""
+        return [group for group, whole in self._with_wholes() if whole["params"]]
+
+    def all_params(self, groups: Sequence[Group] | None = None) -> list[Tensor]:
+        """Return the parameters of some groups or of all, under ZeRO those of all ranks."""
+        chosen = set(map(id, self.optimizer.param_groups if groups is None else groups))
+        return [p for g, whole in self._with_wholes() if id(g) in chosen for p in whole["params"]]
+
+    def _with_wholes(self) -> Iterator[tuple[Group, Group]]:
+        groups = self.optimizer.param_groups
+        return zip(groups, self.zero.whole(groups), strict=False)
+
     def players(self) -> dict[str, list[Group]]:
-        """The groups that name a player, by that name."""
+        """Return the groups that name a player, by that name."""
         players: dict[str, list[Group]] = {}
-        for group in self.optimizer.param_groups:
+        for group in self.groups():
             if "player" in group:
                 players.setdefault(str(group["player"]), []).append(group)
         return players
 
     def learned(self, group: Group) -> Learned | None:
-        """What a group has learned, if it adapts."""
+        """Return what a group has learned, if it adapts."""
         found = isinstance(self.optimizer, BaseOptimizer) and self.optimizer._adaptation(group)
         return Learned(*found[:2], can_shorten=found[1] > _CLEAR * found[2]) if found else None
 
@@ -52,25 +64,34 @@ class Source:
         return math.sqrt(self.norm_squared(a))
 
     def gram(self, a: Snapshot, b: Snapshot) -> list[float]:
-        """The arguments of `cosine`, over what both hold. Those of several optimizers add up."""
+        """Return the arguments of `cosine`, over what both hold. They add up over optimizers."""
         dot = shards.dot
         rows = [(key, [dot(x, y), dot(x, x), dot(y, y)]) for key, x, y in _shared(a, b)]
         return self.zero.total(rows, 3)
 
 
 class Moment:
-    """The weights before a step and, if it is read after the step, the gradient of that step."""
+    """The weights before a step, and the gradient that the step is given."""
 
-    def __init__(self, groups: Sequence[Group], with_weights: bool) -> None:
-        self._groups = groups
+    def __init__(self, source: Source, with_weights: bool) -> None:
+        self._optimizer, self._groups = source.optimizer, source.groups()
         self.weights: Snapshot = {}
         if with_weights:
-            self.weights = take(groups, lambda group: map(shards.local, group["params"]))
+            self.weights = take(self._groups, lambda group: map(shards.local, group["params"]))
+        self.gradient: Snapshot | None = None
+        """G, with zeros where a parameter has none. None in a step that has overflowed."""
 
-    @cached_property
-    def field(self) -> Snapshot:
-        """G, with zeros for the parameters that have no gradient."""
-        return take(self._groups, lambda group: (_field(p, group) for p in group["params"]))
+    @torch.no_grad()
+    def read_gradient(self) -> None:
+        """Copy it before the step, which may overwrite it. Only the first call counts."""
+        # GradScaler leaves the unscaling and the skipping to a fused optimizer.
+        scale: Any = getattr(self._optimizer, "grad_scale", None)
+        overflow = getattr(self._optimizer, "found_inf", None)
+        if self.gradient is not None or (isinstance(overflow, Tensor) and overflow.item()):
+            return
+        self.gradient = take(self._groups, lambda g: (_signed_gradient(p, g) for p in g["params"]))
+        for entries in self.gradient.values() if isinstance(scale, Tensor) else ():
+            entries.div_(float(scale))
 
 
 def take(groups: Sequence[Group], values: Callable[[Group], Any]) -> Snapshot:
@@ -96,19 +117,19 @@ def difference(a: Snapshot, b: Snapshot) -> Snapshot:
 
 
 def _shared(a: Snapshot, b: Snapshot) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The model may have been moved or cast since one of them was taken."""
+    """Pair what both hold. The model may have been moved or cast since one was taken."""
     for key, x in a.items():
         if (y := b.get(key)) is not None and y.shape == x.shape:
             yield key, x.to(key.device), y.to(key.device)
 
 
 def cosine(inner: float, first: float, second: float) -> float | None:
-    """From an inner product and two squared norms. None if a vector is zero or not finite."""
+    """Return it from an inner product and two squared norms, unless one is zero or infinite."""
     scale = math.sqrt(first) * math.sqrt(second)
     return max(-1.0, min(1.0, inner / scale)) if 0 < scale < math.inf else None
 
 
-def _field(param: Tensor, group: Group) -> Tensor:
+def _signed_gradient(param: Tensor, group: Group) -> Tensor:
     if param.grad is None:
         return torch.zeros_like(shards.local(param))
     return shards.field(param, group)

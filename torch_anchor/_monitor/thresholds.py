@@ -36,7 +36,7 @@ class Straightness:
 class Stride:
     """A step, over the weights' first size."""
 
-    LONG = 0.1  # ten steps could replace the weights
+    LONG = 0.13  # eight steps could replace the weights
     ROUGH = 0.3  # leaves doubt even after a calm ending
     WILD = 1.0  # one step has replaced them
 
@@ -55,6 +55,16 @@ class Travel:
 
     FAST = 0.03  # a straight path may be a wide circle
     STUCK = 0.005  # the run would take hundreds of cycles to get anywhere
+
+
+class SlowWin:
+    """Signs of a discriminator that wins before any gradient has vanished."""
+
+    CYCLES = 40  # In a shorter run, the trends are those of getting started.
+    LOSS_OF_FIRST = 0.15  # It tells nearly every sample apart.
+    LOSS_OF_PEAK = 0.75
+    STEEPENING = 4  # of the generator's gradient, which is the discriminator's slope
+    LEAD = 0.1  # the discriminator's gradient_left, over the generator's
 
 
 SPIKY = 0.33  # spikes: a few gradients outweigh the rest, as where units saturate
