@@ -47,6 +47,7 @@ nav:
       - Without an edit: guides/launcher.md
       - Diagnosing a run: guides/monitor.md
       - Training stacks: guides/stacks.md
+      - The anchored classes in a loop: guides/anchored.md
       - The example trainer: guides/trainer.md
       - Solving a game: guides/solving.md
       - Studying a method: guides/research.md

@@ -4,6 +4,7 @@ Run: python -m benchmarks.cost.soap [--quick]
 """
 
 import argparse
+import importlib
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -81,6 +82,23 @@ def over_a_peer(make: Maker, shapes: Shapes, device: str = "cpu") -> float:
     return seconds(ours.step, PERIOD, device) / seconds(peer.step, PEERS_PERIOD, device)
 
 
+def heavyball(params: list[Tensor]) -> torch.optim.Optimizer:
+    """With as few refreshes as the other peer, and past its compilation, which takes minutes."""
+    optimizer = importlib.import_module("heavyball").SOAP(
+        params, precondition_frequency=PEERS_PERIOD
+    )
+    grads = [param.grad.clone() for param in params if param.grad is not None]
+
+    def restore(*_: object) -> None:  # Its step consumes the gradients.
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = grad.clone()
+
+    optimizer.register_step_pre_hook(restore)
+    for _ in range(2 * PEERS_PERIOD):
+        optimizer.step()
+    return optimizer
+
+
 def time_per_weight(shapes: Shapes) -> float:
     return seconds(aged(parameters(shapes)).step, PERIOD) / sum(map(math.prod, shapes))
 
@@ -88,13 +106,17 @@ def time_per_weight(shapes: Shapes) -> float:
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny models, to check the code")
-    quick = parser.parse_args(argv).quick
+    parser.add_argument("--heavyball", action="store_true", help="add its SOAP, if installed")
+    args = parser.parse_args(argv)
+    quick = args.quick
     resnet = MODELS["ResNet-18"]()[: 4 if quick else None]
     embedding: Shapes = [(500, 64) if quick else (50_000, 1024)]
     figures = {
         "Both steps, over the passes of the DCGAN": over_the_passes(*(4, 2) if quick else (64, 64)),
         "A step on ResNet-18, over pytorch-optimizer's SOAP": over_a_peer(SOAP, resnet),
     }
+    if args.heavyball:
+        figures["The same, over heavyball's compiled SOAP"] = over_a_peer(heavyball, resnet)
     usual = time_per_weight(resnet)
     for name, shapes in {"ten ResNet-18": 10 * resnet, "the embedding": embedding}.items():
         figures[f"Time per weight on {name}, over that on one"] = time_per_weight(shapes) / usual

@@ -35,12 +35,12 @@ CAP = 20_000
 MOVES: dict[str, tuple[Any, str, Any]] = {
     "Newton, dense": (attempts, "dense_attempts", lambda *_: iter(())),
     "Newton, sparse": (attempts, "has_scipy", lambda: False),
-    "iteration for dear factors": (attempts, "_ITERATIVE_WORK", math.inf),
+    "iteration for expensive factors": (attempts, "_ITERATIVE_WORK", math.inf),
     "Broyden's update": (model.Model, "learn", lambda *_: None),
     "Newton–Krylov": (krylov, "has_room", lambda _: False),
-    "scaling, with the balance": (driver.Driver, "_rescalings", lambda _: iter(())),
-    "balance": (probed_scaling, "_find_split", lambda _: 0),
-    "scout": (driver.Driver, "_search_along_ray", lambda *_: None),
+    "scaling, with the primal weight": (driver.Driver, "_rescalings", lambda _: iter(())),
+    "primal weight": (probed_scaling, "_find_split", lambda _: 0),
+    "ray search": (driver.Driver, "_search_along_ray", lambda *_: None),
     "logarithms": (termination, "Logarithms", lambda *_: mock.Mock(is_needed=False)),
 }
 

@@ -1,5 +1,6 @@
 """The README and the docs: every snippet runs, every link resolves, every public name is there."""
 
+import ast
 import inspect
 import os
 import re
@@ -108,3 +109,17 @@ def test_the_first_snippet_runs_from_an_install_with_torch_alone(source, tmp_pat
         f"assert sys.modules['torch_anchor'].__file__.startswith({str(site)!r})"
     )
     run(sys.executable, "-c", script, env={**os.environ, "PYTHONPATH": str(site)})
+
+
+def test_each_layer_imports_only_from_those_that_the_guide_lists_above_it():
+    page = (ROOT / "docs/guides/extending.md").read_text("utf-8").partition("| In `torch")[2]
+    rows = [re.findall(r"`(\w+)[/.]", row) for row in re.findall(r"^\| (`.*?) \|", page, re.M)]
+    layer = {name: place for place, names in enumerate(rows) for name in names}
+    edges = set()
+    for file in (ROOT / "torch_anchor").rglob("*.py"):
+        parts = file.relative_to(ROOT / "torch_anchor").with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts[0] in layer:
+                edges.add((parts[0], (node.module or node.names[0].name).partition(".")[0]))
+    assert len(edges) > 20
+    assert [(a, b) for a, b in edges if a != b and layer[b] >= layer[a]] == []
