@@ -44,9 +44,14 @@ def measure(real: Any, generated: Any) -> Quality:
 
 
 def _units(real: Tensor) -> Tensor:
-    """Return each column's range, so that one in large units does not hide the others."""
+    """Return each column's range, so that one in large units does not hide the others.
+
+    A column that is mostly constant, as an image's corner is, shows no unit, and is not enlarged.
+    """
     ranges = real.amax(0) - real.amin(0)
-    return ranges.where(ranges > 0, ranges[ranges > 0].median().nan_to_num(1))
+    usual = ranges[ranges > 0].median().nan_to_num(1)
+    varies = (real == real.median(0).values).double().mean(0) < _MOSTLY_TIED
+    return ranges.where(varies, ranges.maximum(usual))
 
 
 def _radii(rows: Tensor) -> Tensor:
