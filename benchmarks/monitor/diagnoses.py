@@ -4,7 +4,7 @@ Run: python -m benchmarks.monitor.diagnoses [--fashion-mnist FOLDER] [--figure F
 
 Beside each verdict stands evidence that Monitor does not see: the distance to the data, the
 discriminator's loss, and the swing, which is how much the mean generated image varies over the
-second half of the run. None of these runs was used to choose Monitor's thresholds.
+second half of the run.
 """
 
 import argparse

@@ -16,6 +16,7 @@ from .snapshots import Learned
 from .thresholds import (
     DWARFED,
     FEWEST_CYCLES,
+    HALVED,
     MOSTLY_DEAD,
     SHRINKING,
     SPIKY,
@@ -306,7 +307,9 @@ def _healthy(players: list[Player]) -> Finding:
 
 def _fall_together(players: list[Player]) -> bool:
     """Tell whether ‖G‖ falls. In a circle, the players' own gradients rise and fall in turn."""
-    return all(player.history.shrinkage < SHRINKING for player in players)
+    return all(
+        p.history.shrinkage < (HALVED if p.advice.normalises else SHRINKING) for p in players
+    )
 
 
 def _sentence(phrase: str) -> str:

@@ -71,4 +71,5 @@ SPIKY = 0.33  # spikes: a few gradients outweigh the rest, as where units satura
 SWOLLEN = 5  # swelling: weights that have grown so much have lost their initial scale
 MOSTLY_DEAD = 0.9  # dead: hardly any weight can still learn
 SHRINKING = 0.7  # shrinkage: a fall of the gradient that noise does not explain
+HALVED = 0.5  # the same under a normalised step, whose circles vary more in size
 DWARFED = 1e-3  # norm: the discriminator's over the generator's, where it has nothing left to learn
