@@ -193,6 +193,7 @@ def test_an_unedited_script_samples_from_the_averaged_twin(python, tmp_path):
     result = python("-m", "torch_anchor", *flags, "train.py", train=train, network=network)
     assert "generator, to judge by the name" in result.stderr, result.stderr
     assert "discriminator, as you have said" in result.stderr
+    assert all(line.startswith("[torch_anchor]") for line in result.stderr.splitlines())
     assert {file.name for file in tmp_path.glob("g*")} == {"g.pt", "g.averaged.pt"}
     drawn = python("sample.py", "g.pt", "g.averaged.pt", sample=sample)
     last, averaged = map(float, drawn.stdout.split())

@@ -106,13 +106,17 @@ class Twins:
 
 @functools.cache
 def _listen_for_moves() -> None:
-    sys.addaudithook(_follow)
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event in events and not is_finalizing():
+            _follow(event, arguments)
+
+    # The hook cannot be removed, and still runs when Python has cleared this module's names.
+    events, is_finalizing = frozenset(_MOVES), sys.is_finalizing
+    sys.addaudithook(hook)
 
 
 def _follow(event: str, arguments: tuple[Any, ...]) -> None:
     """Rename, copy or remove a twin with its file, which is often saved under a temporary name."""
-    if event not in _MOVES or not _with_twin:
-        return
     with contextlib.suppress(OSError, TypeError):
         count = 1 if event == "os.remove" else 2
         paths = [os.path.abspath(path) for path in arguments[:count]]

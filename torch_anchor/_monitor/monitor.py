@@ -205,9 +205,9 @@ class Monitor:
         return self._evidence()
 
     def _watches_of(self, optimizer: Optimizer) -> list[Watch]:
-        """Return the watches that share weights with an optimizer, while the monitor is open."""
+        """Return the watches that could follow an optimizer, while the monitor is open."""
         watches = self._watches if self in _attached else []
-        return [watch for watch in watches if watch.shares_weights_with(optimizer)]
+        return [watch for watch in watches if watch.could_follow(optimizer)]
 
     def _follow_if_rebuilt(self, optimizer: Optimizer) -> None:
         inner = zero.innermost(optimizer)

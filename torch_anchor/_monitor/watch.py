@@ -59,14 +59,20 @@ class Watch:
         for _, probe in self._probes.values():
             probe.release()
 
-    def shares_weights_with(self, other: Optimizer) -> bool:
+    def could_follow(self, other: Optimizer) -> bool:
+        """Tell whether another optimizer has some of the weights, and no shards are involved.
+
+        A monitor that has been dropped lives on until the garbage collector runs, which differs
+        between ranks. With shards, a rank would then wait for sums that the others never send.
+        """
+        own = self.source.all_params()
+        if self.source.zero.outer or zero.is_zero(other) or any(map(shards.is_sharded, own)):
+            return False
         theirs = {id(param) for group in other.param_groups for param in group["params"]}
-        return not theirs.isdisjoint(map(id, self.source.all_params()))
+        return not theirs.isdisjoint(map(id, own))
 
     def note_step_of(self, other: Optimizer) -> None:
         """Go over to an optimizer that the script has built in the place of the watched one."""
-        if zero.is_zero(other) != bool(self.source.zero.outer):
-            return
         self._foreign_steps += 1
         if self._foreign_steps > _TAKEOVER:
             iteration, _ = self.position()
