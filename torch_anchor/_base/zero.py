@@ -23,6 +23,10 @@ class Zero:
         """Return the optimizer's groups with the parameters of all ranks."""
         return self.outer.param_groups if self.outer else groups
 
+    def spreads(self, params: Iterable[Tensor]) -> bool:
+        """Tell whether the state of these parameters is spread over the ranks, by ZeRO or FSDP2."""
+        return bool(self.outer) or any(map(shards.is_sharded, params))
+
     def add_up(self, tensor: Tensor) -> Tensor:
         """Sum a tensor over the ranks."""
         if not self.outer:

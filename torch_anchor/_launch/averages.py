@@ -11,7 +11,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._base import average, edits
 from .._base.player import players
-from .._engine import sampling, shards
+from .._engine import sampling
 from .._minimax.export import live_averages
 from .._minimax.optimizer import MinimaxOptimizer
 from .._monitor.hooks import untraced
@@ -104,7 +104,7 @@ def _averages_of(optimizer: MinimaxOptimizer) -> dict[Tensor, Tensor]:
 
 
 def _is_spread(optimizer: MinimaxOptimizer) -> bool:
-    return bool(optimizer._zero.outer) or any(map(shards.is_sharded, optimizer._all_params()))
+    return optimizer._zero.spreads(optimizer._all_params())
 
 
 def _memory(tensor: Tensor) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ from .._base import zero
 from .._monitor.hooks import listen_to_all_steps
 from .._monitor.monitor import Monitor
 from .._monitor.roles import GENERATOR, UNNAMED, role
+from .._monitor.watch import trained_by
 
 
 class Watcher:
@@ -21,9 +22,9 @@ class Watcher:
 
     def add(self, optimizer: Optimizer, name: str | None) -> None:
         """Watch it from the first step of its game."""
-        trained = _trained(optimizer)
+        trained = trained_by(optimizer)
         # A script may build one twice, as when it resumes, and a wrapper shares its weights.
-        self._waiting = {old: n for old, n in self._waiting.items() if _trained(old) != trained}
+        self._waiting = {old: n for old, n in self._waiting.items() if trained_by(old) != trained}
         self._waiting[optimizer] = name
         listen_to_all_steps(self._attach, True)
 
@@ -49,10 +50,6 @@ class Watcher:
     def _watching(self, optimizer: Optimizer) -> list[Monitor]:
         """Return the open monitors that watch some of this optimizer's weights."""
         return [monitor for monitor in self._monitors if monitor._watches_of(optimizer)]
-
-
-def _trained(optimizer: Optimizer) -> set[int]:
-    return {id(param) for group in optimizer.param_groups for param in group["params"]}
 
 
 def _by_name(names: dict[Optimizer, str | None]) -> Any:

@@ -29,7 +29,7 @@ class Losses:
         self._unread.append(loss.detach().reshape(()) if isinstance(loss, Tensor) else loss)
         if len(self._unread) < CYCLE:
             return
-        values, self._unread = [float(value) for value in self._unread], []
+        values, self._unread = _read(self._unread), []
         self._has_floor &= not any(value < 0 for value in values)
         # A discriminator that starts late often has a loss of zero until then.
         if values := [value for value in values if math.isfinite(value) and (value or self._first)]:
@@ -43,6 +43,12 @@ class Losses:
         recent = statistics.median(self._medians[-window(len(self._medians)) :])
         peak = max(levels(self._medians), default=0)
         return LossTrend(recent / self._first, recent / peak if peak else 1.0)
+
+
+def _read(losses: list[Any]) -> list[float]:
+    if all(type(loss) is Tensor and loss.device == losses[0].device for loss in losses):
+        losses = torch.stack(losses).tolist()
+    return [float(loss) for loss in losses]
 
 
 def is_loss(value: Any) -> bool:

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from .._engine import randomness
 from .hooks import untraced
 
 
 def draw(samples: Callable[[], Any], params: Iterable[Tensor]) -> Any:
     """Return the real and the generated batch. ``params`` tell which devices are in use."""
-    devices = {param.device for param in params if not param.is_cpu}
-    kind = next((device.type for device in devices), "cuda")
-    with torch.no_grad(), torch.random.fork_rng(devices, device_type=kind), _restored():
+    with torch.no_grad(), randomness.forked(params), _restored():
         pair = samples()
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise TypeError(

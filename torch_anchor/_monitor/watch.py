@@ -66,10 +66,9 @@ class Watch:
         between ranks. With shards, a rank would then wait for sums that the others never send.
         """
         own = self.source.all_params()
-        if self.source.zero.outer or zero.is_zero(other) or any(map(shards.is_sharded, own)):
+        if self.source.zero.spreads(own) or zero.is_zero(other):
             return False
-        theirs = {id(param) for group in other.param_groups for param in group["params"]}
-        return not theirs.isdisjoint(map(id, own))
+        return not trained_by(other).isdisjoint(map(id, own))
 
     def note_step_of(self, other: Optimizer) -> None:
         """Go over to an optimizer that the script has built in the place of the watched one."""
@@ -163,3 +162,8 @@ class Watch:
             for name, maximize in (("minimiser", False), ("maximiser", True))
         }
         return self.source.players() or (sides if all(sides.values()) else {None: groups})
+
+
+def trained_by(optimizer: Optimizer) -> set[int]:
+    """Return the ids of an optimizer's parameters."""
+    return {id(param) for group in optimizer.param_groups for param in group["params"]}

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine import randomness
 from .._saddle.batchnorm import frozen_statistics
 from .._saddle.operator import Closure, SaddleOperator
 from ..problems import Problem
@@ -23,9 +24,8 @@ class ClosureGame(Problem):
 
     def operator(self, z: Tensor) -> Tensor:
         """Return G(z), and leave the weights, their statistics and the random state as they are."""
-        here, devices = self.point(), [] if z.is_cpu else [z.device]
-        kind = "cuda" if z.is_cpu else z.device.type
-        with torch.random.fork_rng(devices, device_type=kind):
+        here = self.point()
+        with randomness.forked([z]):
             try:
                 self._place(z)
                 with frozen_statistics(*self._game._modules):
