@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from cooper.optim import ExtraAdam
@@ -10,6 +11,7 @@ from prodigyopt import Prodigy
 from pytorch_optimizer import SOAP
 from schedulefree import AdamWScheduleFree
 from timm.optim import Muon
+from timm.optim import muon as timm_muon
 from torch.optim import Optimizer
 
 from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxAdam, MinimaxSOAP
@@ -84,9 +86,19 @@ def soap(groups: Groups) -> Optimizer:
     return SOAP(groups, weight_decay=0.0)
 
 
+class SinglePrecisionMuon(Muon):
+    """timm's works in bfloat16, which takes many times as long on most CPUs."""
+
+    def step(self, closure: Any = None) -> Any:
+        orthogonalise = partial(timm_muon.zeropower_via_newtonschulz, dtype=torch.float32)
+        with mock.patch.object(timm_muon, "zeropower_via_newtonschulz", orthogonalise):
+            return super().step(closure)
+
+
 def muon(groups: Groups) -> Optimizer:
     """timm's, which gives vectors to AdamW and scales its own step to match."""
-    return Muon([{**group, "momentum": group["betas"][0]} for group in groups], nesterov=True)
+    own = [{**group, "momentum": group["betas"][0]} for group in groups]
+    return SinglePrecisionMuon(own, nesterov=True)
 
 
 def minimax_soap(*taken: str, paper_anchor: str | None = None, **keywords: Any) -> Method:
