@@ -90,8 +90,17 @@ def test_a_tensor_that_is_cut_into_slabs_takes_the_same_steps(shape, monkeypatch
 def test_a_change_of_the_rule_needs_a_new_version():
     """If this fails, raise VERSION, store the new figure, and run the benchmark again."""
     given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (5,)]]
+    given = [(first, [grad - first for grad in grads]) for first, grads in given]  # so they grow
     found = sum(w.abs().sum() for player in ROLES for w in stepped(given, player=player)[0])
-    assert found == pytest.approx({1: 1516.517}[VERSION], rel=1e-5)
+    assert found == pytest.approx({2: 2783.093}[VERSION], rel=1e-5)
+
+
+def test_a_discriminator_that_is_pushed_one_way_levels_off():
+    first, _ = problem((4, 30))
+    pushed = first, [-first] * 700
+    (weight,), _ = stepped([pushed], player="discriminator", rotate=False)
+    (free,), _ = stepped([pushed], player="discriminator", rotate=False, anchor="moving")
+    assert weight.norm() < 2 * first.norm() < free.norm() / 10
 
 
 def test_maximize_ascends():

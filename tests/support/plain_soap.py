@@ -42,7 +42,8 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
     size = 0.1
     if is_weight:
         default = (3 * w[0].numel()) ** -0.5
-        size = min(0.2, (default * max(default, w.square().mean().sqrt())) ** 0.5)
+        first = max(default, w.square().mean().sqrt())
+        size = min(0.2, (default * first) ** 0.5)
     v, m, anchor = torch.zeros(padded).double(), 0 * w, w
     for k, grad in enumerate(grads, 1):
         g = torch.zeros(padded).double()
@@ -55,8 +56,9 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
         before, m = m, betas[0] * m + (1 - betas[0]) * d
         move = (lr or role["first"] / math.sqrt(1 + k / 100)) * (m + optimism * (m - before))
         shrunk = w * (1 - (lr or 1e-3) * weight_decay)
-        if role["anchor"] in ("origin", "both") and is_weight:
-            shrunk = shrunk * (1 - 5 / (k + 3000))
+        if role["anchor"] in ("origin", "both") and is_weight and k % 7 == 0:
+            growth = (w.square().mean().sqrt() / first).clamp(1, 2)
+            shrunk = shrunk * (1 - 35 * growth**4 / (k + 3000))
         anchor, w = anchor + (shrunk - w), shrunk - move
         if role["anchor"] in ("moving", "both"):
             w = w - 0.9 * move

@@ -56,9 +56,10 @@ class MinimaxSOAP(MinimaxOptimizer):
         rotate: False leaves out the eigenbasis, and with it the matrix products.
         optimism: The step follows m + optimism · (m − the last m), where m is the momentum.
         anchor: ``"moving"`` follows the weights and damps their circling, for one copy of them.
-            ``"origin"`` pulls the weight matrices toward zero, by a share that fades as 1/k, so
-            that a network cannot memorise its data. A discriminator has ``"both"``, or
-            ``"moving"`` in Adam's units. A generator has ``"none"``, and any other ``"moving"``.
+            ``"origin"`` pulls the weight matrices toward zero, by a share that fades as 1/k and
+            rises where a layer has grown, so that a network cannot memorise its data. A
+            discriminator has ``"both"``, or ``"moving"`` in Adam's units. A generator has
+            ``"none"``, and any other ``"moving"``.
 
     Examples:
         >>> import torch

@@ -46,10 +46,14 @@ def is_weight(param: Tensor) -> bool:
 
 
 def declare(param: Tensor, group: Group) -> dict[str, Buffer | None]:
-    """Declare the state. ``scales`` holds the steps that counted, mean variance, size, entries."""
+    """Declare the state.
+
+    ``scales`` holds the steps that counted, the mean variance, the size, the number of entries,
+    and the first weights' squared norm.
+    """
     axes, dtype = axes_of(param, group), precision_of(param)
     variance = Buffer(axes.rotated_shape if axes else real_shape(param), dtype)
-    return {"scales": Buffer((4,), dtype), "variance": variance, **layers.declare(axes, dtype)}
+    return {"scales": Buffer((5,), dtype), "variance": variance, **layers.declare(axes, dtype)}
 
 
 def compute(
@@ -83,6 +87,12 @@ def compute(
         batch.learn(slabs, agree)
 
 
+def squared_growth(params: list[Tensor], entries: list[Entry]) -> Tensor:
+    """Return each layer's squared norm over that of its first weights."""
+    first = torch.stack([entry["scales"] for entry in entries]).select(1, -1)
+    return (_squared_norms(params, first.dtype) / first).nan_to_num_(1, 1)
+
+
 def _batches(chunk: Chunk, group: Group) -> list[Layers]:
     alike = defaultdict(list)
     for place, (param, entry, step) in enumerate(zip(*chunk, strict=True)):
@@ -101,13 +111,15 @@ def _begin(param: Tensor, entry: Entry) -> None:
 
     A trained layer is larger than a new one, and a step in full proportion would wreck it.
     """
-    _, _, size, entry_count = entry["scales"].zero_().unbind()
+    _, _, size, entry_count, first_square = entry["scales"].zero_().unbind()
     entry_count.fill_(max(1, math.prod(real_shape(param))))
     size.fill_(_VECTOR_SIZE)
     if is_weight(param):
         default = (3 * math.prod(real_shape(param)[1:])) ** -0.5  # of torch's initialisation
         found = (_squared_norms([param], size.dtype)[0] / entry_count).sqrt().nan_to_num(0)
-        size.copy_((found.clamp(min=default) * default).sqrt().clamp(max=_LARGEST_SIZE))
+        found.clamp_(min=default)
+        size.copy_((found * default).sqrt().clamp(max=_LARGEST_SIZE))
+        first_square.copy_(found.square() * entry_count)
     layers.begin(entry)
 
 
@@ -117,7 +129,7 @@ def _update_scales(entries: list[Entry], grads: list[Tensor], group: Group) -> t
     A gradient that is zero or not finite does not count, and leaves no trace in the state.
     """
     scales = [entry["scales"] for entry in entries]
-    age, mean, size, entry_count = (table := torch.stack(scales)).unbind(1)
+    age, mean, size, entry_count, _ = (table := torch.stack(scales)).unbind(1)
     power = _squared_norms(grads, table.dtype).nan_to_num_(0, 0)
     counts = power.sign()
     rate = counts / age.add_(counts).clamp(1, 1 / (1 - float(group["betas"][1])))

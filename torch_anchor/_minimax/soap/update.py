@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.options import Group
-from ..._base.player import Player
+from ..._base.player import PERIOD, Player
 from ..._engine import shards
 from ..._engine.buffers import COUNTER, REMAINDER, Buffer, Buffers
 from ..._engine.jobs import block_size, count_step
@@ -17,11 +17,12 @@ from . import direction, migration, replicas, schedule
 from .direction import Chunk
 from .layers import cut
 
-VERSION = 1
+VERSION = 2
 """Rises with each change of the rule. The benchmark stores it with its runs."""
 
 _PULL = 0.1  # The moving anchor and the weights each go this share of the way to the other.
-_ORIGIN_PULL, _ORIGIN_DELAY = 5, 3000  # The pull toward zero is 5/(k + 3000).
+_ORIGIN_PULL, _ORIGIN_DELAY = 5, 3000  # The pull toward zero is 5/(k + 3000),
+_MOST_GROWTH = 2  # times the fourth power of the layer's growth, which counts from 1 to this.
 _MOMENTUM, _OFFSET = "momentum", "anchor_offset"  # The offset is the weights minus the anchor.
 
 
@@ -66,16 +67,22 @@ def descend(player: Player) -> None:
         move = partial(
             _move, group, names, schedule.step_size(group, share * role.first_step, k), share
         )
-        pull = partial(_shrink, abs(share) * _ORIGIN_PULL / (k + _ORIGIN_DELAY))
+        is_pulled = role.anchor in ("origin", "both") and player.is_due
         buffers = Buffers(("direction", *names))
         for chunk in _chunks(player, group):
+            pulls = _origin_pulls(chunk, share, k) if is_pulled else {}
             for state in _directions(player, chunk, group, names):
-                if role.anchor in ("origin", "both"):
-                    player.run(
-                        group, list(filter(direction.is_weight, state)), buffers, pull, state
-                    )
+                for place, pull in pulls.items():
+                    player.run(group, [list(state)[place]], buffers, partial(_shrink, pull), state)
                 player.run(group, list(state), buffers, move, state)
             count_step([entry[COUNTER] for entry in chunk.entries])
+
+
+def _origin_pulls(chunk: Chunk, share: Any, k: int) -> dict[int, Tensor]:
+    """Return the pull of a whole `PERIOD` on each layer's weights, by their place in the chunk."""
+    growth = direction.squared_growth(chunk.params, chunk.entries).clamp_(1, _MOST_GROWTH**2)
+    pulls = growth.square_() * (abs(share) * PERIOD * _ORIGIN_PULL / (k + _ORIGIN_DELAY))
+    return {at: pull for at, pull in enumerate(pulls) if direction.is_weight(chunk.params[at])}
 
 
 def _shrink(share: Any, v: Vectors) -> None:
