@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, l1_loss
+from torch.nn.functional import avg_pool2d, l1_loss
 
 from examples.trainer.samples import pixel_frechet_distance
 
@@ -96,7 +96,7 @@ class _Small(NamedTuple):
 @functools.cache
 def _small(sources: Sources) -> _Small:
     large, labels = data.fashion_mnist(sources.fashion_mnist)
-    small, cut = interpolate(large, SIDE, mode="bilinear", antialias=True), len(large) // 6
+    small, cut = data.resized(large, SIDE), len(large) // 6
     return _Small(small[cut:], labels[cut:], small[:cut], labels[:cut])
 
 

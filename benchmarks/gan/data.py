@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 MODE_WIDTH = 0.05  # the standard deviation of each Gaussian
 
@@ -64,3 +65,8 @@ def adult(file: Path) -> Any:
 def _read_idx(file: Path, header: int) -> Tensor:
     content = bytearray(gzip.decompress(file.read_bytes()))
     return torch.frombuffer(content, dtype=torch.uint8, offset=header)
+
+
+def resized(images: Tensor, side: int) -> Tensor:
+    """Through float64, so that every CPU gets the same pixels, and trains the same classifier."""
+    return interpolate(images.double(), side, mode="bilinear", antialias=True).float()

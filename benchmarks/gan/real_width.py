@@ -17,7 +17,6 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.image import imread, imsave
 from torch import Tensor
-from torch.nn.functional import interpolate
 from torchvision.utils import make_grid
 
 from examples.trainer.loop import Batch, Gan
@@ -120,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Course]:
     args = parser.parse_args(argv)
     if missing := [name for name in args.runs if name not in stored(args.results)]:
         images, labels = data.fashion_mnist(args.fashion_mnist)
-        real = interpolate(images, SIZE, mode="bilinear")
+        real = data.resized(images, SIZE)
         score = FrechetScore(real, labels)
         args.results.mkdir(parents=True, exist_ok=True)
     for name in missing:

@@ -57,15 +57,17 @@ def frechet_distance(mean_a: Tensor, cov_a: Tensor, mean_b: Tensor, cov_b: Tenso
 
 
 def trained_classifier(images: Tensor, labels: Tensor, seed: int) -> nn.Sequential:
+    """It trains in float64. In float32, each CPU's rounding would move its scores by a tenth."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        classifier = _classifier(images)
+        classifier = _classifier(images).double()
         optimizer = torch.optim.Adam(classifier.parameters(), lr=2e-3)
         for batch in torch.randint(len(images), (CLASSIFIER_STEPS, 64)):
             optimizer.zero_grad()
-            nn.functional.cross_entropy(classifier(images[batch]), labels[batch]).backward()
+            logits = classifier(images[batch].double())
+            nn.functional.cross_entropy(logits, labels[batch]).backward()
             optimizer.step()
-    return classifier.requires_grad_(False)
+    return classifier.float().requires_grad_(False)
 
 
 def _classifier(images: Tensor) -> nn.Sequential:

@@ -181,6 +181,14 @@ def test_frechet_distance_of_commuting_covariances():
     assert distance == pytest.approx(25 + (1 - 3) ** 2 + (2 - 0) ** 2)
 
 
+def test_the_classifier_gives_the_same_score_on_every_cpu(monkeypatch):
+    """If this fails, new runs cannot be compared with the stored ones."""
+    monkeypatch.undo()  # the brief training
+    real, labels = data.digits()
+    score = scores.FrechetScore(real, labels)
+    assert score(real.roll(1, 1))["distance"] == pytest.approx(189.394, rel=1e-4)
+
+
 def test_missing_mass_counts_dropped_modes_and_blur():
     centres = data.ring_centres()
     score = scores.ModeScore(centres)
