@@ -71,6 +71,7 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
     courses = [study for study in studies if study.task.kind == "course"]
     means = {
         "geometric mean": short,
+        "without autoencoder": [s for s in short if s.task.name != "autoencoder"],
         "of the held-out tasks*": [s for s in short if s.task.held_out],
         "of the recipes": [s for s in short if s.task.kind == "recipe"],
         "of the images from noise": [s for s in short if s.task.kind == "noise"],

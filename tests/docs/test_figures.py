@@ -30,6 +30,7 @@ def test_the_gan_table(studies):
     measured = rows(tables.report(studies))
     for label, row, column in [
         ("All tasks, against tuned Adam", "geometric mean", 0),
+        ("without one task on which a seed of Adam fails", "without autoencoder", 0),
         ("The held-out tasks, against tuned Adam", "of the held-out tasks*", 0),
         ("against the published settings", "geometric mean", 2),
     ]:
