@@ -55,7 +55,9 @@ def test_minimax_adam_comes_back_with_its_average_and_what_it_learned(name):
     """The steps that follow are not stored, since its rule may improve."""
     run = MINIMAX_RUNS[name]
     model = network(run["model"]["0.weight"].dtype, seed=9)
-    optimizer = MINIMAX[name.split()[0]].func(model.parameters())
+    # A load leaves `capturable` as it is, and a captured step rounds its decay in another way.
+    capturable = run["optimizer"]["param_groups"][0]["capturable"]
+    optimizer = MINIMAX[name.split()[0]].func(model.parameters(), capturable=capturable)
     model.load_state_dict(run["model"])
     optimizer.load_state_dict(run["optimizer"])
     later = []
