@@ -39,10 +39,12 @@ def test_the_gan_table(studies):
 
 
 def test_the_tasks_that_it_harms(studies):
-    short = [each for each in studies if each.task.kind != "course"]
-    tuned = [tables.ratios(each, tables.AGAINST_ADAM["Over tuned Adam"]) for each in short]
-    worse = sum(max(readings) > 1.1 for readings in tuned)
-    assert f"over a tenth behind tuned Adam on {worse} of {len(tuned)} tasks" in README
+    def behind(is_long):
+        some = [each for each in studies if (each.task.kind == "course") == is_long]
+        tuned = [tables.ratios(each, tables.AGAINST_ADAM["Over tuned Adam"]) for each in some]
+        return f"{sum(max(readings) > 1.1 for readings in tuned)} of {len(tuned)}"
+
+    assert f"behind tuned Adam on {behind(False)} tasks, and on {behind(True)} long runs" in README
 
 
 def test_the_cost_of_a_step():
