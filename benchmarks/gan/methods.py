@@ -114,7 +114,7 @@ def minimax_soap(*taken: str, paper_anchor: str | None = None, **keywords: Any) 
 
 MINIMAX_SOAP, WITH_LR, MINIMAX_ADAM = "MinimaxSOAP", "with the recipe's lr", "MinimaxAdam"
 ADAPT, PRODIGY, SCHEDULE_FREE = "adapt=True", "Prodigy", "Schedule-Free"
-EQUAL_SECONDS = "Adam, at equal seconds"
+EQUAL_SECONDS, TUNED_LR = "Adam, at equal seconds", "with a tuned lr"
 
 PEERS = {"SOAP": Method(soap, momentum=0.95), "Muon": Method(muon, momentum=0.95)}
 ABLATIONS = {
@@ -142,6 +142,7 @@ METHODS = {
     "RMSprop": Method(rmsprop),
     EQUAL_SECONDS: Method(Adam, version=VERSION),  # its steps depend on the cost of our rule
     MINIMAX_SOAP: minimax_soap(),
+    TUNED_LR: minimax_soap("lr"),
     MINIMAX_ADAM: Method(MinimaxAdam, averages=True),
     ADAPT: Method(partial(AnchoredAdam, adapt=True)),
     PRODIGY: Method(prodigy),

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -23,6 +23,7 @@ from .methods import (
     PRODIGY,
     RIVALS,
     SCHEDULE_FREE,
+    TUNED_LR,
     WITH_LR,
 )
 from .tasks import Setting, Task
@@ -63,7 +64,7 @@ class Study:
         names += [PRODIGY, SCHEDULE_FREE] if task.kind == "recipe" else []
         names += [EQUAL_SECONDS] if task.kind != "course" else []
         names += [WITH_LR] if task.pretrained else []
-        names += [*PEERS, *ABLATIONS] if task.peers else []
+        names += [*PEERS, *ABLATIONS, TUNED_LR] if task.peers else []
         names += ANCHORS if task.cycles else ()
         names += RIVALS if task.rivals else ()
         return list(dict.fromkeys(names))
@@ -104,11 +105,8 @@ class Study:
         """MinimaxAdam is never tuned: it takes the place of tuned Adam, at that Adam's setting."""
         if method in ("Adam", EQUAL_SECONDS, MINIMAX_ADAM):
             return self._ranked("Adam", reading, self._finalists(), FINAL_SEEDS)[0]
-        if method == SCHEDULE_FREE:  # only its average is meant for use
-            tried = [*self._grid(method), self._beyond_the_edge(method, "average")]
-            return self._ranked(method, "average", tried, self.task.tuning_seeds)[0]
-        tried = [*self._grid(method), *(self._extras(method) if method in PEERS else ())]
-        return self._ranked(method, reading, tried, self.task.tuning_seeds)[0]
+        reading = "average" if method == SCHEDULE_FREE else reading  # only that is meant for use
+        return self._ranked(method, reading, self._tried(method))[0]
 
     def curve(
         self, method: str, settings: Iterable[Setting], reading: str, seeds: Sequence[int]
@@ -125,63 +123,65 @@ class Study:
         if method == EQUAL_SECONDS:
             yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
             return
-        is_untuned = method in ("RMSprop", ADAPT, PRODIGY) or METHODS[method].version
+        is_untuned = method not in ("Adam", MINIMAX_ADAM, SCHEDULE_FREE, TUNED_LR, *PEERS, *RIVALS)
         if is_untuned or method in (task.baseline, MINIMAX_ADAM):
             yield _pairs([task.stock], task.report_seeds)
         if is_untuned or (method == MINIMAX_ADAM and task.kind == "course"):
             return
         if method != MINIMAX_ADAM:
-            yield _pairs(self._grid(method), task.tuning_seeds)
+            yield from (_pairs(settings, task.tuning_seeds) for settings in self._search(method))
         if method == "Adam":
-            yield _pairs(self._neighbours(), task.tuning_seeds)
             yield _pairs(self._finalists(), FINAL_SEEDS)
-        if method in PEERS:
-            yield _pairs(self._extras(method), task.tuning_seeds)
-        if method == SCHEDULE_FREE:
-            yield _pairs([self._beyond_the_edge(method, "average")], task.tuning_seeds)
         if method != MINIMAX_ADAM or self.is_complete("Adam"):
             yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
 
+    def _search(self, method: str) -> Iterator[list[Setting]]:
+        """A grid, other betas at its best, and more lrs for as long as the best is at an edge."""
+        tried = self._grid(method)
+        yield tried
+        more = self._other_betas(method, tried) + self._beyond_the_edge(method, tried)
+        while more:
+            yield more
+            tried = tried + more
+            more = self._beyond_the_edge(method, tried)
+
+    def _tried(self, method: str) -> list[Setting]:
+        return list(dict.fromkeys(chain(*self._search(method))))
+
     def _grid(self, method: str) -> list[Setting]:
         task = self.task
-        if method in PEERS:  # They take their betas from tuned Adam.
-            return [self.best("Adam", "last")._replace(lr=lr) for lr in task.step_sizes]
+        if method in (*PEERS, TUNED_LR):  # The peers take their betas from tuned Adam.
+            betas = self.best("Adam", "last") if method in PEERS else task.stock
+            return [betas._replace(lr=lr) for lr in task.step_sizes]
         # Schedule-Free's β₁ is no momentum, and cannot be zero.
         return replace(task, beta1s=(0.5, 0.9)).grid if method == SCHEDULE_FREE else task.grid
 
-    def _extras(self, method: str) -> list[Setting]:
-        """Around the best of a peer's grid: a step beyond an edge, and its own momentum."""
-        best = self._ranked(method, "last", self._grid(method), self.task.tuning_seeds)[0]
-        own = best._replace(beta1=METHODS[method].momentum or best.beta1)
-        return [own, *(self._beyond_the_edge(method, reading) for reading in READINGS)]
+    def _other_betas(self, method: str, grid: list[Setting]) -> list[Setting]:
+        """Adam's other β₂, or a peer's own momentum."""
+        if method == "Adam":
+            bests = [self._ranked(method, reading, grid)[0] for reading in READINGS]
+            return [best._replace(beta2=beta2) for best in bests for beta2 in self.task.beta2s]
+        momentum = METHODS[method].momentum
+        return [self._ranked(method, "last", grid)[0]._replace(beta1=momentum)] if momentum else []
 
-    def _beyond_the_edge(self, method: str, reading: str) -> Setting:
-        """The best of the grid, with one more step in lr if it is the smallest or the largest."""
-        task = self.task
-        best = self._ranked(method, reading, self._grid(method), task.tuning_seeds)[0]
-        beyond = {task.step_sizes[0]: 1 / 3, task.step_sizes[-1]: 3}.get(best.lr, 1)
-        return best._replace(lr=float(f"{best.lr * beyond:.2g}"))
-
-    def _neighbours(self) -> list[Setting]:
-        """Around the best of Adam's grid: the other β₂, and a step beyond an edge."""
-        task, found = self.task, []
-        for reading in READINGS:
-            best = self._ranked("Adam", reading, task.grid, task.tuning_seeds)[0]
-            found += [best._replace(beta2=beta2) for beta2 in task.beta2s]
-            found.append(self._beyond_the_edge("Adam", reading))
-        return found
+    def _beyond_the_edge(self, method: str, tried: list[Setting]) -> list[Setting]:
+        """One more step in lr from each best setting that has the smallest or the largest."""
+        factors = {min(tried).lr: 1 / 3, max(tried).lr: 3}
+        readings = ["average"] if method == SCHEDULE_FREE else READINGS
+        bests = [self._ranked(method, reading, tried)[0] for reading in readings]
+        return [
+            s._replace(lr=float(f"{s.lr * factors[s.lr]:.2g}")) for s in bests if s.lr in factors
+        ]
 
     def _finalists(self) -> list[Setting]:
         """Adam's best few settings, which a second seed decides between."""
-        tried, seeds = (
-            list(dict.fromkeys(self.task.grid + self._neighbours())),
-            self.task.tuning_seeds,
-        )
-        return [s for r in READINGS for s in self._ranked("Adam", r, tried, seeds)[:FINALISTS]]
+        tried = self._tried("Adam")
+        return [s for r in READINGS for s in self._ranked("Adam", r, tried)[:FINALISTS]]
 
     def _ranked(
-        self, method: str, reading: str, settings: Iterable[Setting], seeds: Sequence[int]
+        self, method: str, reading: str, settings: Iterable[Setting], seeds: Sequence[int] = ()
     ) -> list[Setting]:
+        seeds = seeds or self.task.tuning_seeds
         return sorted(settings, key=lambda s: self.curve(method, [s], reading, seeds))
 
     def _measure_cost(self) -> float:

@@ -17,6 +17,7 @@ from .methods import (
     PRODIGY,
     RIVALS,
     SCHEDULE_FREE,
+    TUNED_LR,
     WITH_LR,
 )
 from .study import Study
@@ -81,6 +82,7 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
     pretrained = {"Without an lr": (OURS, stock()), "With the recipe's": (stock(WITH_LR), stock())}
     peers = {f"{name}, tuned": tuned(name) for name in PEERS}
     learners = {PRODIGY: stock(PRODIGY), f"{SCHEDULE_FREE}, tuned": tuned(SCHEDULE_FREE)}
+    ablations = {name: stock(name) for name in ABLATIONS} | {TUNED_LR: tuned(TUNED_LR)}
     return {
         "Against Adam": _ratios(short, AGAINST_ADAM, means, failures),
         "Courses": _ratios(
@@ -90,7 +92,7 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
         "Peers": _ratios(having(*PEERS), beside_ours(peers)),
         "Peers without a schedule": _ratios(having(PRODIGY), beside_ours(learners)),
         "Minimax peers": _ratios(having(*RIVALS), beside_ours({n: tuned(n) for n in RIVALS})),
-        "Ablation": _ratios(having(*ABLATIONS), beside_ours({n: stock(n) for n in ABLATIONS})),
+        "Ablation": _ratios(having(*ABLATIONS), beside_ours(ablations)),
         "Anchors": _ratios(having(*ANCHORS), beside_ours({n: stock(n) for n in ANCHORS})),
         MINIMAX_ADAM: _ratios(studies, OF_MINIMAX_ADAM, means),
     }

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import math
 import random
 from dataclasses import replace
 from functools import partial
@@ -103,6 +104,19 @@ def test_at_equal_seconds_adam_gets_more_steps(tmp_path, monkeypatch):
     assert study.Study(RING, tmp_path, None).stored_cost() == 1.5
 
 
+@pytest.mark.parametrize("method", ["Adam", "SOAP", "Schedule-Free", "ExtraAdam", methods.TUNED_LR])
+@pytest.mark.parametrize("ideal", [1e-5, 0.2])
+def test_tuning_finds_an_lr_far_outside_the_grid(method, ideal, tmp_path, monkeypatch):
+    def train(task, arena, method, runs):
+        distances = [{"distance": abs(math.log(setting.lr / ideal))} for setting, _ in runs]
+        return [(dict.fromkeys(training.READINGS, each), None) for each in distances]
+
+    monkeypatch.setattr(study, "train", train)
+    one = study.Study(RING, tmp_path, None)
+    one.complete(method)
+    assert all(ideal / 2 < one.best(method, r).lr < 2 * ideal for r in training.READINGS)
+
+
 def test_the_papers_fixed_anchor_halves_a_steady_drift():
     z = torch.zeros(1)
     z.grad, optimizer = -torch.ones(1), halpern.anchored(torch.optim.SGD([z], 1.0), "fixed")
@@ -199,14 +213,15 @@ def test_missing_mass_counts_dropped_modes_and_blur():
 
 def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
     task = replace(RING, step_sizes=(1, 2, 4))
-    distances = {(1, 0): 1.0, (2, 0): 9.0, (4, 0): 1.2}
+    distances = {(1, 0): 9.0, (2, 0): 1.0, (4, 0): 1.2}
     distances |= {(lr, seed): 10 - lr for lr in (1, 2, 4) for seed in task.report_seeds}
+    scores = {run: {r: {"distance": d} for r in training.READINGS} for run, d in distances.items()}
     lines = [
-        json.dumps(["ExtraAdam", [lr, 0.5, 0.999], seed, task.steps, {"last": {"distance": d}}])
-        for (lr, seed), d in distances.items()
+        json.dumps(["ExtraAdam", [lr, 0.5, 0.999], seed, task.steps, each])
+        for (lr, seed), each in scores.items()
     ]
     (tmp_path / "gan_ring.jsonl").write_text("\n".join(lines))
-    assert study.Study(task, tmp_path, tmp_path).tuned("ExtraAdam", "last") == [9, 9]
+    assert study.Study(task, tmp_path, tmp_path).tuned("ExtraAdam", "last") == [8, 8]
     for task in tasks.TASKS.values():
         assert {*task.tuning_seeds, *study.FINAL_SEEDS}.isdisjoint(task.report_seeds)
 
