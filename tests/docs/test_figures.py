@@ -32,6 +32,7 @@ def test_the_gan_table(studies):
         ("All tasks, against tuned Adam", "geometric mean", 0),
         ("without one task on which a seed of Adam fails", "without autoencoder", 0),
         ("The held-out tasks, against tuned Adam", "of the held-out tasks*", 0),
+        ("with tuned Adam given as many seconds", "geometric mean", 1),
         ("against the published settings", "geometric mean", 2),
     ]:
         last, averaged = re.findall(r"[\d.]+", measured[row][column])
