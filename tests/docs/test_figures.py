@@ -1,6 +1,7 @@
 """The README's figures, and the tables behind them, are those of the stored runs."""
 
 import re
+from statistics import geometric_mean
 
 import pytest
 
@@ -51,6 +52,13 @@ def test_the_tasks_that_it_harms(studies):
 def test_the_cost_of_a_step():
     (share,) = rows(stored("cost/results/soap.md"))["Both steps, over the passes of the DCGAN"]
     assert f"{float(share):.0%} of the time of the forward and backward passes" in README
+
+
+def test_the_cost_of_a_whole_run(studies):
+    costs = [each.stored_cost() for each in studies if each.task.kind != "course"]
+    page = (ROOT / "docs/results/cost.md").read_text("utf-8")
+    assert f"{len(costs)} short tasks takes {geometric_mean(costs):.2f} times" in page
+    assert f"from {min(costs):.2f} to {max(costs):.2f} times" in page
 
 
 def test_the_solver():
