@@ -79,6 +79,7 @@ def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
 def test_the_stored_runs_give_the_documented_tables():
     folder = study.RESULTS
     studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
+    assert not [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)]
     page = (folder.parents[2] / "docs/results/gans.md").read_text("utf-8")
     for title, table in tables.published(studies).items():
         assert table.count("\n") > 2 and table in page, title
