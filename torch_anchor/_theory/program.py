@@ -113,7 +113,7 @@ def _solve(left: Array, right: Array, target: Array, margin: float) -> tuple[Arr
         )
     if gram.value is None or conditions.dual_value is None:
         return np.full((size, size), math.nan), np.full(len(left), math.nan)
-    return gram.value, conditions.dual_value
+    return np.asarray(gram.value), np.asarray(conditions.dual_value)
 
 
 def _rescaled(traced: Trace, mu: float, scales: Array) -> tuple[Array, Array]:
