@@ -73,13 +73,12 @@ def distance(course: Course, reading: str, steps: float = torch.inf) -> float:
 
 def table(courses: dict[str, Course]) -> str:
     steps = min(course[-1]["step"] for course in courses.values())
-    lines = [f"| Run | After {steps:,} steps | After an hour | Steps in that hour |"]
-    lines.append("| --- | --- | --- | --- |")
+    lines = [f"| Run | After {steps:,} steps | After an hour | At its best | Steps in the hour |"]
+    lines.append("| --- | --- | --- | --- | --- |")
     for name, course in courses.items():
-        cells = (
-            "{:.1f} ({:.1f})".format(*(distance(course, reading, limit) for reading in READINGS))
-            for limit in (steps, torch.inf)
-        )
+        ends = [[distance(course, r, limit) for r in READINGS] for limit in (steps, torch.inf)]
+        best = [min(point[reading] for point in course) for reading in READINGS]
+        cells = ("{:.1f} ({:.1f})".format(*pair) for pair in (*ends, best))
         lines.append(f"| {name} | {' | '.join(cells)} | {course[-1]['step']:,} |")
     return "\n".join(lines)
 

@@ -3,7 +3,6 @@
 Each identity is between quadratic forms, so it holds for vectors if it holds for numbers.
 """
 
-import itertools
 import math
 import re
 
@@ -242,7 +241,8 @@ def test_a_broken_step_fails_the_check(name):
     assert not holds(method._replace(c0=method.c0 / 2), proof)
 
 
-@pytest.mark.parametrize(("sign", "move"), itertools.product([1, -1], [0, sympy.Rational(1, 3)]))
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("move", [0, sympy.Rational(1, 3)])
 def test_the_corollary(sign, move):
     """In units of α_∞. The matrix is linear in the move, so its two ends suffice."""
     assert sympy.Matrix(
