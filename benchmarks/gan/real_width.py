@@ -1,4 +1,4 @@
-"""The example trainer at width 64 on Fashion-MNIST: MinimaxSOAP against Adam at three lrs.
+"""The example trainer at width 64 on Fashion-MNIST: MinimaxSOAP against Adam at four lrs.
 
     python -m benchmarks.gan.real_width --figures docs/images
 
@@ -28,7 +28,7 @@ from .scores import FrechetScore
 from .study import RESULTS
 
 OURS = "MinimaxSOAP"
-RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (1e-4, 3e-4, 1e-3)}}
+RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (3e-5, 1e-4, 3e-4, 1e-3)}}
 SIZE, WIDTH, BATCH = 32, 64, 64
 SECONDS, SCORE_EVERY, SAMPLES = 3600.0, 250, 2000
 READINGS = {"iterate": "last weights", "average": "averaged weights"}

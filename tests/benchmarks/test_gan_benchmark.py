@@ -233,7 +233,7 @@ def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatc
     monkeypatch.setattr(real_width, "time", SimpleNamespace(process_time=count().__next__))
     command = [f"--{flag}={idx_folder}" for flag in ("results", "figures", "fashion-mnist")]
     courses = real_width.main(command)
-    assert [[point["step"] for point in course] for course in courses.values()] == [[1, 2]] * 4
+    assert [[point["step"] for point in course] for course in courses.values()] == [[1, 2]] * 5
     assert (idx_folder / "real_width.png").exists()
     monkeypatch.setattr(real_width, "train", None)
     assert real_width.main(command[:1]) == courses
