@@ -97,9 +97,10 @@ def draw(courses: dict[str, Course], results: Path, folder: Path) -> None:
         row[2].imshow(imread(_file(results, shown, ".png")))
         row[2].set_title(f"{shown}, averaged weights", fontsize=10)
         row[2].set_axis_off()
-    panels[0][0].legend()
+    lines, names = panels[0][0].get_legend_handles_labels()
+    figure.legend(lines, names, loc="outside upper center", ncols=len(names), frameon=False)
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / "real_width.png", dpi=90)
+    figure.savefig(folder / "real_width.png", dpi=110)
 
 
 def _file(folder: Path, name: str, suffix: str) -> Path:

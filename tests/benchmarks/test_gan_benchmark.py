@@ -227,6 +227,14 @@ def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
         assert {*task.tuning_seeds, *study.FINAL_SEEDS}.isdisjoint(task.report_seeds)
 
 
+def test_the_stored_runs_at_real_width_give_the_documented_table():
+    courses = real_width.stored(study.RESULTS)
+    assert list(courses) == list(real_width.RUNS)
+    assert all(course[-1]["seconds"] >= real_width.SECONDS for course in courses.values())
+    page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
+    assert real_width.table(courses) in page
+
+
 def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatch):
     for name, value in {"WIDTH": 2, "SCORE_EVERY": 1, "SAMPLES": 80, "SECONDS": 2}.items():
         monkeypatch.setattr(real_width, name, value)
