@@ -26,6 +26,7 @@ from torch_anchor._minimax.soap.update import VERSION
 from . import data
 from .scores import FrechetScore
 from .study import RESULTS
+from .tables import markdown
 
 OURS = "MinimaxSOAP"
 RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (3e-5, 1e-4, 3e-4, 1e-3)}}
@@ -73,14 +74,14 @@ def distance(course: Course, reading: str, steps: float = torch.inf) -> float:
 
 def table(courses: dict[str, Course]) -> str:
     steps = min(course[-1]["step"] for course in courses.values())
-    lines = [f"| Run | After {steps:,} steps | After an hour | At its best | Steps in the hour |"]
-    lines.append("| --- | --- | --- | --- | --- |")
+    header = ["Run", f"After {steps:,} steps", "After an hour", "At its best", "Steps in the hour"]
+    rows = []
     for name, course in courses.items():
         ends = [[distance(course, r, limit) for r in READINGS] for limit in (steps, torch.inf)]
         best = [min(point[reading] for point in course) for reading in READINGS]
         cells = ("{:.1f} ({:.1f})".format(*pair) for pair in (*ends, best))
-        lines.append(f"| {name} | {' | '.join(cells)} | {course[-1]['step']:,} |")
-    return "\n".join(lines)
+        rows.append([name, *cells, f"{course[-1]['step']:,}"])
+    return markdown(header, rows)
 
 
 def draw(courses: dict[str, Course], results: Path, folder: Path) -> None:

@@ -176,7 +176,7 @@ def _ratios(
         for title, some in means.items()
         if some
     ]
-    return _markdown(["Task", *pairs, *others], rows)
+    return markdown(["Task", *pairs, *others], rows)
 
 
 def _course(study: Study) -> str:
@@ -187,7 +187,7 @@ def _course(study: Study) -> str:
             at_steps = zip(*study.stock(method, reading, "course"), strict=True)
             cells = [f"{_number(fmean(runs))} ± {_number(stdev(runs))}" for runs in at_steps]
             rows.append([f"{method}, {reading}", *cells])
-    return _markdown(["Step", *map(str, study.task.scored_steps)], rows)
+    return markdown(["Step", *map(str, study.task.scored_steps)], rows)
 
 
 def _table(studies: Iterable[Study], columns: dict[str, Cell]) -> str:
@@ -195,10 +195,10 @@ def _table(studies: Iterable[Study], columns: dict[str, Cell]) -> str:
         [s.task.name, *(_or_none(partial(cell, s)) or "" for cell in columns.values())]
         for s in studies
     ]
-    return _markdown(["Task", *columns], rows)
+    return markdown(["Task", *columns], rows)
 
 
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown(header: list[str], rows: list[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows] if rows else []
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
