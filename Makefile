@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.10
 OLDEST_VENV ?= .venv-oldest
 
-.PHONY: demo docs test test-oldest gpu-report paper worst-cases
+.PHONY: demo docs test check-results test-oldest gpu-report paper worst-cases
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/train_gan.py --optimizer minimax-soap
@@ -25,7 +25,12 @@ test: $(VENV)/.dev
 	$(BIN)/mypy --explicit-package-bases benchmarks
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-gpu-report: $(VENV)/.dev
+# The benchmarks run, their stored runs give the published figures, and we work with their peers.
+check-results: $(VENV)/.dev $(VENV)/.benchmarks
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/benchmarks
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m peers
+
+gpu-report: $(VENV)/.dev $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.cost.gpu_report
 
 # The same tests on the oldest Python, with every dependency at its floor.
@@ -42,6 +47,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra, so that it is installed once, and again when the dependencies change.
-$(VENV)/.examples $(VENV)/.worst-case $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.examples $(VENV)/.worst-case $(VENV)/.docs $(VENV)/.benchmarks $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$*]"
 	touch $@

@@ -2,30 +2,30 @@
 
 import sys
 
-from . import _moved, constraints, problems
+from . import _stored, constraints, problems
 from ._anchored.adam.classes import AnchoredAdam, AnchoredAdamW, AnchoredExtraAdam
 from ._anchored.core.optimizer import AnchoredOptimizer
 from ._anchored.core.sequences import Coefficients, StepRule
 from ._anchored.eag import EAG
+from ._anchored.engine.vectors import Vector, Vectors
 from ._anchored.feg import FEG
 from ._anchored.popov import AnchoredPopov
+from ._average.export import averaged_state_dict
+from ._average.optimizer import MinimaxOptimizer
+from ._base.buffers import Buffer
 from ._base.options import TheoryWarning
-from ._engine.buffers import Buffer
-from ._engine.vectors import Vector, Vectors
 from ._launch.replacement import replace_adam
-from ._minimax.adam.classes import MinimaxAdam, MinimaxAdamW
-from ._minimax.export import averaged_state_dict
-from ._minimax.optimizer import MinimaxOptimizer
-from ._minimax.soap.classes import MinimaxSOAP
 from ._monitor.monitor import Monitor
 from ._saddle.batchnorm import frozen_statistics
 from ._saddle.operator import SaddleOperator
+from ._soap.adam import MinimaxAdam, MinimaxAdamW
+from ._soap.optimizer import MinimaxSOAP
 from ._solver.solve import SolveResult, solve
 from ._theory.certificates import Certificate
 from ._theory.worst_case import WorstCase, worst_case, worst_cases
 from .constraints import L1, Ball, Box, NonNegative, Simplex
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "EAG",
@@ -65,4 +65,4 @@ __all__ = [
     "worst_cases",
 ]
 
-_moved.publish(sys.modules[__name__], problems)
+_stored.stand_in_for_old_modules(sys.modules[__name__])

@@ -17,7 +17,8 @@ from pytorch_optimizer import SOAP
 from torch_anchor import MinimaxAdam
 
 from . import soap
-from .step import MODELS, OTHERS
+from .models import MODELS
+from .step import OTHERS
 
 ROOT = Path(__file__).parents[2]
 

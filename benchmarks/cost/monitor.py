@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=10, help=f"of {WINDOW} steps")
     parser.add_argument("--every", type=int, default=MONITOR_EVERY, help="default: the demo's")
-    parser.add_argument("--optimizer", default="adaptive-adam")
+    parser.add_argument("--optimizer", default="minimax-soap")
     options = parser.parse_args(argv)
     torch.set_num_threads(1)
     complete(flags := make_parser().parse_args(["--optimizer", options.optimizer]))

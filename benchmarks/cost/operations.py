@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_anchor import AnchoredAdam, MinimaxAdam, MinimaxSOAP
 
-from .step import MODELS, Maker, Shapes
+from .models import MODELS, Maker, Shapes
 
 AGE, STEPS = 1000, 54  # MinimaxSOAP refreshes its bases twice in these steps.
 READ = "_local_scalar_dense"
@@ -96,8 +96,8 @@ def count(make: Maker, shapes: Shapes) -> tuple[list[int], int]:
             with _AnsweredCalls(fake=True) as calls:
                 optimizer.step()
             steps += [calls] * (index >= 0)
-            for counter in list(getattr(optimizer, "_step_counts", ())) if index == -1 else ():
-                optimizer._step_counts[counter] = AGE
+            for count in getattr(optimizer, "_step_counts", {}).values() if index == -1 else ():
+                count[0] = AGE
     return [len(calls.calls) for calls in steps], sum(len(calls.named(READ)) for calls in steps)
 
 

@@ -18,7 +18,8 @@ from torch.nn.functional import softplus
 
 from torch_anchor import MinimaxSOAP
 
-from .step import MODELS, Maker, Shapes, memory, parameters
+from .models import MODELS, Maker, Shapes, parameters
+from .step import memory
 
 AGE = 1000  # The bases are refreshed ever more rarely, so the cost depends on the step.
 PERIOD = 27  # steps from one refresh to the next at that age

@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 import torch
 from cooper.optim import ExtraAdam, ExtraSGD
 from torch.profiler import ProfilerActivity, profile
-from torchvision.models import resnet18
 
 from torch_anchor import (
     EAG,
@@ -25,15 +24,13 @@ from torch_anchor import (
     MinimaxAdamW,
 )
 
-Shapes = list[tuple[int, ...]]
-Maker = Callable[[list[torch.Tensor]], torch.optim.Optimizer]
+from .models import MODELS, Maker, Shapes, parameters
 
-GRADIENTS = 14  # in each timed run: some of ours do more on one step in four or seven
+GRADIENTS = 14  # in each timed run: some of ours do more on one step in seven
 
 OURS: dict[str, Maker] = {
     "MinimaxAdam": MinimaxAdam,
     "MinimaxAdamW": MinimaxAdamW,
-    "adapt=True": functools.partial(AnchoredAdam, adapt=True),
     "AnchoredAdam": AnchoredAdam,
     "AnchoredExtraAdam": AnchoredExtraAdam,
     "EAG": functools.partial(EAG, lr=1e-3, anchor="descending"),
@@ -48,38 +45,12 @@ PAIRS = [
     ("MinimaxAdam", "Adam"),
     ("MinimaxAdam", "fused Adam"),
     ("MinimaxAdamW", "fused Adam"),
-    ("adapt=True", "Adam"),
-    ("adapt=True", "fused Adam"),
     ("AnchoredAdam", "Adam"),
     ("AnchoredAdam", "fused Adam"),
     ("AnchoredExtraAdam", "Cooper ExtraAdam"),
     ("EAG", "Cooper ExtraSGD"),
     ("EAG", "memory sweeps"),
 ]
-
-
-def dcgan_shapes() -> Shapes:
-    """Both players of the 64×64 DCGAN: five convolutions each, with BatchNorm between them."""
-    shapes: Shapes = []
-    for widths in ([100, 512, 256, 128, 64, 3], [1, 512, 256, 128, 64, 3]):
-        shapes += [(a, b, 4, 4) for a, b in zip(widths, widths[1:], strict=False)]
-    return shapes + [(width,) for width in (512, 256, 128, 64, 128, 256, 512) for _ in range(2)]
-
-
-MODELS: dict[str, Callable[[], Shapes]] = {
-    "ResNet-18": lambda: [tuple(param.shape) for param in resnet18().parameters()],
-    "DCGAN": dcgan_shapes,
-    "1,000 small": lambda: [(64,)] * 1000,
-}
-
-
-def parameters(
-    shapes: Shapes, dtype: torch.dtype = torch.float32, device: str = "cpu"
-) -> list[torch.Tensor]:
-    params = [torch.randn(s, dtype=dtype, device=device, requires_grad=True) for s in shapes]
-    for param in params:
-        param.grad = torch.randn_like(param)
-    return params
 
 
 def two_gradients(make: Maker, shapes: Shapes, compiled: bool = False) -> Callable[[], object]:

@@ -14,8 +14,8 @@ from timm.optim import Muon
 from timm.optim import muon as timm_muon
 from torch.optim import Optimizer
 
-from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxAdam, MinimaxSOAP
-from torch_anchor._minimax.soap.update import VERSION
+from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxSOAP
+from torch_anchor._soap.rule import VERSION
 
 from . import halpern
 
@@ -112,15 +112,14 @@ def minimax_soap(*taken: str, paper_anchor: str | None = None, **keywords: Any) 
     return Method(make, averages=True, version=VERSION)
 
 
-MINIMAX_SOAP, WITH_LR, MINIMAX_ADAM = "MinimaxSOAP", "with the recipe's lr", "MinimaxAdam"
-ADAPT, PRODIGY, SCHEDULE_FREE = "adapt=True", "Prodigy", "Schedule-Free"
+MINIMAX_SOAP, WITH_LR = "MinimaxSOAP", "with the recipe's lr"
+PRODIGY, SCHEDULE_FREE = "Prodigy", "Schedule-Free"
 EQUAL_SECONDS, TUNED_LR = "Adam, at equal seconds", "with a tuned lr"
 
 PEERS = {"SOAP": Method(soap, momentum=0.95), "Muon": Method(muon, momentum=0.95)}
 ABLATIONS = {
     "no rotation": minimax_soap(rotate=False),
     WITH_LR: minimax_soap("lr"),
-    "no optimism": minimax_soap(optimism=0.0),
     "no anchor": minimax_soap(anchor="none"),
 }
 ANCHORS = {
@@ -143,8 +142,6 @@ METHODS = {
     EQUAL_SECONDS: Method(Adam, version=VERSION),  # its steps depend on the cost of our rule
     MINIMAX_SOAP: minimax_soap(),
     TUNED_LR: minimax_soap("lr"),
-    MINIMAX_ADAM: Method(MinimaxAdam, averages=True),
-    ADAPT: Method(partial(AnchoredAdam, adapt=True)),
     PRODIGY: Method(prodigy),
     SCHEDULE_FREE: Method(schedule_free, averages=True),
     **RIVALS,

@@ -21,7 +21,7 @@ from torchvision.utils import make_grid
 
 from examples.trainer.loop import Batch, Gan
 from examples.trainer.model import NOISE_SIZE
-from torch_anchor._minimax.soap.update import VERSION
+from torch_anchor._soap.rule import VERSION
 
 from . import data
 from .scores import FrechetScore

@@ -13,11 +13,9 @@ from .arenas import Arena
 from .data import Sources
 from .methods import (
     ABLATIONS,
-    ADAPT,
     ANCHORS,
     EQUAL_SECONDS,
     METHODS,
-    MINIMAX_ADAM,
     MINIMAX_SOAP,
     PEERS,
     PRODIGY,
@@ -60,7 +58,7 @@ class Study:
     @property
     def methods(self) -> list[str]:
         task = self.task
-        names = [task.baseline, "Adam", MINIMAX_SOAP, MINIMAX_ADAM, ADAPT]
+        names = [task.baseline, "Adam", MINIMAX_SOAP]
         names += [PRODIGY, SCHEDULE_FREE] if task.kind == "recipe" else []
         names += [EQUAL_SECONDS] if task.kind != "course" else []
         names += [WITH_LR] if task.pretrained else []
@@ -102,8 +100,8 @@ class Study:
         return [self.runs[method, setting, seed][reading][name] for seed in self.task.report_seeds]
 
     def best(self, method: str, reading: str) -> Setting:
-        """MinimaxAdam is never tuned: it takes the place of tuned Adam, at that Adam's setting."""
-        if method in ("Adam", EQUAL_SECONDS, MINIMAX_ADAM):
+        """The setting that the tuning seeds have chosen."""
+        if method in ("Adam", EQUAL_SECONDS):
             return self._ranked("Adam", reading, self._finalists(), FINAL_SEEDS)[0]
         reading = "average" if method == SCHEDULE_FREE else reading  # only that is meant for use
         return self._ranked(method, reading, self._tried(method))[0]
@@ -123,17 +121,15 @@ class Study:
         if method == EQUAL_SECONDS:
             yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
             return
-        is_untuned = method not in ("Adam", MINIMAX_ADAM, SCHEDULE_FREE, TUNED_LR, *PEERS, *RIVALS)
-        if is_untuned or method in (task.baseline, MINIMAX_ADAM):
+        is_untuned = method not in ("Adam", SCHEDULE_FREE, TUNED_LR, *PEERS, *RIVALS)
+        if is_untuned or method == task.baseline:
             yield _pairs([task.stock], task.report_seeds)
-        if is_untuned or (method == MINIMAX_ADAM and task.kind == "course"):
+        if is_untuned:
             return
-        if method != MINIMAX_ADAM:
-            yield from (_pairs(settings, task.tuning_seeds) for settings in self._search(method))
+        yield from (_pairs(settings, task.tuning_seeds) for settings in self._search(method))
         if method == "Adam":
             yield _pairs(self._finalists(), FINAL_SEEDS)
-        if method != MINIMAX_ADAM or self.is_complete("Adam"):
-            yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
+        yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
 
     def _search(self, method: str) -> Iterator[list[Setting]]:
         """A grid, other betas at its best, and more lrs for as long as the best is at an edge."""

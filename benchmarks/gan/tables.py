@@ -8,10 +8,8 @@ from typing import Any
 
 from .methods import (
     ABLATIONS,
-    ADAPT,
     ANCHORS,
     EQUAL_SECONDS,
-    MINIMAX_ADAM,
     MINIMAX_SOAP,
     PEERS,
     PRODIGY,
@@ -44,12 +42,6 @@ AGAINST_ADAM = {
     "Over tuned Adam": (OURS, TUNED_ADAM),
     "At equal seconds": (OURS, tuned(EQUAL_SECONDS)),
     "Over the recipe's Adam": (OURS, stock()),
-}
-OF_MINIMAX_ADAM = {
-    "Over the recipe's Adam": (stock(MINIMAX_ADAM), stock()),
-    "Over tuned Adam": (stock(MINIMAX_ADAM), TUNED_ADAM),
-    "Both at Adam's tuned settings": (tuned(MINIMAX_ADAM), TUNED_ADAM),
-    f"Over {ADAPT}": (stock(MINIMAX_ADAM), stock(ADAPT)),
 }
 
 
@@ -94,13 +86,11 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
         "Minimax peers": _ratios(having(*RIVALS), beside_ours({n: tuned(n) for n in RIVALS})),
         "Ablation": _ratios(having(*ABLATIONS), beside_ours(ablations)),
         "Anchors": _ratios(having(*ANCHORS), beside_ours({n: stock(n) for n in ANCHORS})),
-        MINIMAX_ADAM: _ratios(studies, OF_MINIMAX_ADAM, means),
     }
 
 
 def report(studies: Sequence[Study]) -> str:
     main = {"Adam": stock(), "Adam, tuned": TUNED_ADAM, MINIMAX_SOAP: OURS}
-    main[MINIMAX_ADAM] = stock(MINIMAX_ADAM)
     sections = published(studies) | {
         "Distances": _table(studies, _cells(main, _means)),
         "Range over the seeds, last weights": _table(studies, _cells(main, _range("last"))),

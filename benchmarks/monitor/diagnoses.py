@@ -21,7 +21,7 @@ from torch.nn.functional import cross_entropy, interpolate
 
 from examples.trainer import model as gan_model
 from examples.trainer.samples import pixel_frechet_distance
-from torch_anchor import AnchoredAdam, Monitor
+from torch_anchor import Monitor
 from torch_anchor._monitor.thresholds import (
     GradientLeft,
     Persistence,
@@ -39,10 +39,6 @@ def adam(lr: float, beta: float = 0.5) -> Maker:
     return lambda params: torch.optim.Adam(params, lr, (beta, 0.999), fused=True)
 
 
-def adaptive(lr: float) -> Maker:
-    return lambda params: AnchoredAdam(params, lr, (0.5, 0.999), adapt=True)
-
-
 class Kind(NamedTuple):
     expected: str
     generator: Maker
@@ -50,7 +46,6 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "adapt=True, lr 2e-4": Kind("healthy", adaptive(2e-4), adaptive(2e-4)),
     "Adam, lr 3e-3, β₁ 0": Kind("healthy", adam(3e-3, 0.0), adam(3e-3, 0.0)),
     "Adam, lr 3e-4, β₁ 0.9": Kind("circling", adam(3e-4, 0.9), adam(3e-4, 0.9)),
     "Adam, lr 3e-6 and 2e-3": Kind("discriminator won", adam(3e-6), adam(2e-3)),

@@ -17,14 +17,14 @@ from torch_anchor._monitor.diagnosis import diagnose
 
 from ..gan import arenas, data
 from ..gan.data import Sources
-from ..gan.methods import ADAPT, MINIMAX_ADAM, MINIMAX_SOAP
+from ..gan.methods import MINIMAX_SOAP
 from ..gan.recipes import noise
 from ..gan.study import RESULTS, Study
 from ..gan.tasks import TASKS
 from .tasks import Kind, Runs, store, stored, watch
 
 STORED = Path(__file__).with_name("slow_wins.jsonl")
-METHODS = {name: name for name in ("Adam", MINIMAX_ADAM, ADAPT, MINIMAX_SOAP)}
+METHODS = {name: name for name in ("Adam", MINIMAX_SOAP)}
 METHODS["MinimaxSOAP without anchors"] = "no anchor"
 SEED = 3
 

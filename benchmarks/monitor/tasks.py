@@ -22,14 +22,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_anchor import MinimaxSOAP, Monitor
-from torch_anchor._minimax.soap.update import role_of
 from torch_anchor._monitor.diagnosis import Evidence, Player, diagnose
 from torch_anchor._monitor.losses import LossTrend
 from torch_anchor._monitor.signs import History, Signs
-from torch_anchor._monitor.snapshots import Learned
+from torch_anchor._soap.optimizer import role_of
 
 from ..gan.data import Sources
-from ..gan.methods import METHODS, MINIMAX_ADAM, MINIMAX_SOAP, Method
+from ..gan.methods import METHODS, MINIMAX_SOAP, Method
 from ..gan.study import RESULTS, Study
 from ..gan.tasks import TASKS, Setting
 from ..gan.training import train
@@ -64,7 +63,6 @@ class Kind(NamedTuple):
 
 KINDS = {
     "Tuned Adam": Kind(("healthy",)),
-    "MinimaxAdam, stock": Kind(("healthy",), method=MINIMAX_ADAM),
     "MinimaxSOAP": Kind(("healthy",), method=MINIMAX_SOAP),
     "MinimaxSOAP, step × 7": Kind(("step too large",), (7, 7), method=MINIMAX_SOAP),
     "MinimaxSOAP, step / 1,000": Kind(("step too small",), (1e-3, 1e-3), method=MINIMAX_SOAP),
@@ -136,8 +134,8 @@ def stored(file: Path) -> Runs:
     for line in file.read_text().splitlines() if file.exists() else ():
         task, kind, seed, figure, (rows, _, loss, has_bursts) = json.loads(line)
         players = [
-            Player(name, Signs(*signs), History(*history), learned and Learned(*learned), *rest)
-            for name, signs, history, learned, *rest in rows
+            Player(name, Signs(*signs), History(*history), *rest)
+            for name, signs, history, *rest in rows
         ]
         evidence = Evidence(players, None, loss and LossTrend(*loss), has_bursts)
         runs[task, kind, seed] = figure, evidence

@@ -33,18 +33,16 @@ def test_the_step_benchmark_divides_our_time_by_the_others(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name, buffers", [("adapt=True", 4), ("AnchoredAdam", 3), ("AnchoredExtraAdam", 4), ("EAG", 2)]
+    "name, buffers", [("AnchoredAdam", 3), ("AnchoredExtraAdam", 4), ("EAG", 2)]
 )
 def test_the_state_is_what_the_docs_list(name, buffers):
     state, temporaries = step.memory(step.OURS[name], [(1024, 1024)], torch.float32)
-    assert state == pytest.approx(buffers, abs=1e-3) and temporaries < (
-        0.6 if "adapt" in name else 0.01
-    )
+    assert state == pytest.approx(buffers, abs=1e-3) and temporaries < 0.01
 
 
-def test_minimax_adam_keeps_three_copies_and_a_little():
-    state, temporaries = step.memory(step.MinimaxAdam, [(1024, 1024)], torch.float32)
-    assert 3 < state < 3.01 and temporaries < 0.3
+def test_minimax_adam_keeps_four_copies_and_a_little():
+    state, temporaries = step.memory(step.MinimaxAdam, [(4096, 1024)], torch.float32)
+    assert 4 < state < 4.01 and temporaries < 0.3
 
 
 def test_minimax_soap_keeps_three_copies_and_its_bases():
@@ -74,7 +72,7 @@ def test_the_monitor_benchmark_times_the_hooks_of_both_players(capsys, monkeypat
 
 def test_the_count_sees_reads_and_the_heavier_steps(monkeypatch):
     monkeypatch.setattr(operations, "STEPS", 7)
-    counts, reads = operations.count(step.MinimaxAdam, [(8, 8)])
+    counts, reads = operations.count(operations.OPTIMIZERS["MinimaxSOAP"], [(8,)])
     assert reads == 0 and len(set(counts)) == 2 and counts.count(max(counts)) == 1
 
     class Reading(torch.optim.SGD):

@@ -16,7 +16,7 @@ SIGNS = {"lr": LR, "betas": (0.0, 0.0), "weight_decay": 0}  # no step is longer 
 OFFSETS = {
     "AnchoredAdam": functools.partial(AnchoredAdam, **SIGNS),
     "AnchoredExtraAdam": functools.partial(AnchoredExtraAdam, **SIGNS),
-    "adapt": functools.partial(AnchoredAdamW, **SIGNS, adapt=True, growth=(1, 1)),
+    "AnchoredAdamW": functools.partial(AnchoredAdamW, **SIGNS, average_rate=0.7),
 }
 every_offset = pytest.mark.parametrize("make", OFFSETS.values(), ids=OFFSETS)
 EDITS = {
@@ -140,8 +140,6 @@ def test_whatever_happens_the_weights_stay_within_the_sum_of_their_steps(name, a
     make = VARIANTS[name]
     if "Adam" in name:
         make = functools.partial(make, betas=(0.0, 0.0), weight_decay=0)
-    if "adapt" in make.keywords:
-        make = functools.partial(make, growth=(0.1, 1))
     length = 3 * make.keywords.get("lr", 0.4)  # FEG finds its own step, and stays in its box
     total = 0.0
     for optimizer, action, edit in act(make, actions):
@@ -185,7 +183,6 @@ def test_the_anchor_stays_where_it_is_when_its_option_is_switched(kind, steps):
 
 CONSTRAINED = {
     **OFFSETS,
-    "growing": functools.partial(AnchoredAdam, lr=LR, adapt=True),
     "optimistic": functools.partial(AnchoredAdam, lr=LR, betas=(0.5, 0.9), anchor="none"),
     "ExtraAdam": functools.partial(AnchoredExtraAdam, lr=LR, betas=(0.5, 0.9), anchor="none"),
 }

@@ -2,8 +2,10 @@
 
 import functools
 import gc
+import inspect
 import json
 import pickle
+import re
 import weakref
 from itertools import permutations
 
@@ -77,7 +79,7 @@ def test_a_replaced_adam_takes_any_key_and_its_own_defaults():
         _, optimizer = trained(torch.optim.Adam, 3)
         optimizer.add_param_group({"params": [torch.ones(1)], "beta": 0.9, "learning_rate": 1})
         twin = torch.optim.Adam(network().parameters(), **optimizer.defaults)
-    assert type(twin) is MinimaxAdam and twin.defaults == optimizer.defaults
+    assert type(twin) is torch_anchor.MinimaxSOAP and twin.defaults == optimizer.defaults
 
 
 @every_variant_and_minimax
@@ -87,7 +89,7 @@ def test_the_groups_can_be_logged_as_json(make, indent):
     (live,), (saved,) = optimizer.param_groups, optimizer.state_dict()["param_groups"]
     given = {name: value for name, value in live.items() if name not in ("params", "constraint")}
     logged = json.loads(json.dumps(given, indent=indent))
-    for name in {"learned", "averaged", "growth_ceiling"} & logged.keys():
+    for name in {"averaged"} & logged.keys():
         assert logged[name] == list(saved[name])
 
 
@@ -204,8 +206,19 @@ def test_a_new_optimizer_goes_on_from_the_weights_that_an_old_one_shows(make):
     assert_same(*runs)
 
 
-def test_public_names_pickle_under_the_package():
+def test_the_source_of_every_public_name_can_be_shown():
     for name in torch_anchor.__all__:
         if callable(value := getattr(torch_anchor, name)):
-            assert b"._" not in pickle.dumps(value), name
-    assert b"torch_anchor._" not in pickle.dumps(trained(MinimaxAdam, 9)[1])
+            assert re.search(rf"(class|def) {name}\b", inspect.getsource(value))
+
+
+@every_variant_and_minimax
+def test_a_pickle_holds_each_tensor_once(make):
+    params = [torch.zeros(16, 16) for _ in range(30)]
+    optimizer = make(params)
+    for param in params:
+        param.grad = torch.ones_like(param)
+    optimizer.step()
+    tensors = [tensor for entry in optimizer.state.values() for tensor in entry.values()]
+    limit = sum(tensor.nbytes + 600 for tensor in tensors + params) + 5000
+    assert len(pickle.dumps(optimizer)) < limit > len(pickle.dumps(optimizer.state_dict()))

@@ -15,8 +15,13 @@ RUNS = torch.load(FOLDER / "runs.v1.pt", weights_only=True)
 RUNS |= torch.load(FOLDER / "runs.v2.pt", weights_only=True)
 RUNS |= torch.load(FOLDER / "release-2.pt", weights_only=True)
 RELEASE_3 = torch.load(FOLDER / "release-3.pt", weights_only=True)
-RUNS |= RELEASE_3["anchored"]
+RELEASE_4 = torch.load(FOLDER / "release-4.pt", weights_only=True)
+RUNS |= RELEASE_3["anchored"] | RELEASE_4["anchored"]
 every_run = pytest.mark.parametrize("name", RUNS)
+
+
+def distance(a, b):
+    return sum((x - y).float().square().sum() for x, y in zip(a, b, strict=True)) ** 0.5
 
 
 def assert_continues(model, optimizer, run):
@@ -26,6 +31,11 @@ def assert_continues(model, optimizer, run):
         with getattr(optimizer, block)():
             torch.testing.assert_close(weights(model), run[block], **close)
     train(model, optimizer.train(), 6, start=run["steps"])
+    if run["optimizer"]["param_groups"][0].get("adapt"):  # What it had learned is now frozen.
+        start = run["model"].values()
+        went, missed = (distance(each, run["six_later"]) for each in (start, weights(model)))
+        assert missed < 0.6 * went and "adapt" not in optimizer.param_groups[0] | optimizer.defaults
+        return
     torch.testing.assert_close(weights(model), run["six_later"], **close)
 
 
@@ -48,26 +58,65 @@ def test_a_state_dict_continues_whichever_is_loaded_first(name, first):
 
 
 MINIMAX_RUNS = torch.load(FOLDER / "runs.v3.pt", weights_only=True) | RELEASE_3["minimax"]
+MINIMAX_RUNS |= {f"{name} of release 4": run for name, run in RELEASE_4["minimax"].items()}
+
+
+def built_for(name, params):
+    """A load leaves `capturable` as it is, and a captured step rounds in another way."""
+    make = MINIMAX.get(name.split()[0], MINIMAX["MinimaxSOAP"])
+    return make.func(
+        params, **{n: v for n, v in make.keywords.items() if n in ("lr", "capturable")}
+    )
+
+
+def assert_shows(model, optimizer, run):
+    for mode in ("eval", "train"):
+        getattr(optimizer, mode)()
+        assert_same(weights(model), run[mode])
 
 
 @pytest.mark.parametrize("name", MINIMAX_RUNS)
-def test_minimax_adam_comes_back_with_its_average_and_what_it_learned(name):
-    """The steps that follow are not stored, since its rule may improve."""
+def test_a_minimax_optimizer_comes_back_with_its_average_and_step_count(name):
+    """The steps that follow may differ from the stored ones, since the rule may improve."""
     run = MINIMAX_RUNS[name]
     model = network(run["model"]["0.weight"].dtype, seed=9)
-    # A load leaves `capturable` as it is, and a captured step rounds its decay in another way.
-    capturable = run["optimizer"]["param_groups"][0]["capturable"]
-    optimizer = MINIMAX[name.split()[0]].func(model.parameters(), capturable=capturable)
+    optimizer = built_for(name, model.parameters())
     model.load_state_dict(run["model"])
     optimizer.load_state_dict(run["optimizer"])
     later = []
     for model, optimizer in ((model, optimizer), pickle.loads(run["pickle"])):  # noqa: B020
-        assert optimizer.learned(optimizer.param_groups[0]) == run["learned"]
-        for mode in ("eval", "train"):
-            getattr(optimizer, mode)()
-            assert_same(weights(model), run[mode])
-        later.append(weights(train(model, optimizer, 9, start=40)))
+        assert_shows(model, optimizer, run)
+        later.append(weights(train(model, optimizer, 6, start=40)))
+        (group,) = optimizer.state_dict()["param_groups"]
+        assert (group["iteration"], group["saved_at"], group["format_version"]) == (46, 46, 5)
+        assert group["averaged"][1] > 40 or not group["average"]  # it has not started again
     assert_same(*later)
+    if "six_later" in run:
+        assert distance(later[0], run["train"]) < 3 * distance(run["six_later"], run["train"])
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in MINIMAX_RUNS if "eval" not in n and "ascending" not in n]
+)
+def test_the_average_is_exported_from_a_stored_state_dict(name):
+    run = MINIMAX_RUNS[name]
+    model = network(run["model"]["0.weight"].dtype, seed=9)
+    model.load_state_dict(run["model"])
+    exported = torch_anchor.averaged_state_dict(model, run["optimizer"])
+    assert_same(list(exported.values()), run["eval"])
+
+
+def test_minimax_soap_takes_release_4s_steps_in_every_shape():
+    run = RELEASE_4["shapes"]
+    params = [weight.clone() for weight in run["weights"]]
+    optimizer = torch_anchor.MinimaxSOAP(params)
+    optimizer.load_state_dict(run["optimizer"])
+    for _ in range(6):
+        for param in params:
+            param.grad = param.sin()
+        optimizer.step()
+    for found, before, wanted in zip(params, run["weights"], run["six_later"], strict=True):
+        assert (found - wanted).norm() < 0.5 * (before - wanted).norm()
 
 
 def test_every_public_name_unpickles():
@@ -78,7 +127,7 @@ def test_every_public_name_unpickles():
     assert torch_anchor.Monitor in others and torch_anchor.solve in others
 
 
-@pytest.mark.parametrize("release", [2, 3])
+@pytest.mark.parametrize("release", [2, 3, 4])
 def test_every_public_name_of_a_later_release_unpickles(release):
     stored = pickle.loads((FOLDER / f"objects.v{release}.pkl").read_bytes())
     public = vars(torch_anchor.problems) | vars(torch_anchor)
@@ -118,18 +167,26 @@ def test_a_distributed_checkpoint_fills_todays_template(name, tmp_path):
     assert optimizer.state_dict()["param_groups"][0]["format_version"] == 2
 
 
+DISTRIBUTED = {f"MinimaxAdam in {mode} mode": run for mode, run in RELEASE_3["sharded"].items()}
+DISTRIBUTED |= {name: run for name, run in MINIMAX_RUNS.items() if "distributed" in run}
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-@pytest.mark.parametrize("saved_in", RELEASE_3["sharded"])
-def test_minimax_adams_distributed_checkpoint_fills_todays_template(saved_in, tmp_path):
-    run, model = RELEASE_3["sharded"][saved_in], network(seed=9)
-    dcp.save(run["saved"], checkpoint_id=tmp_path)
-    optimizer = MINIMAX["MinimaxAdam"](model.parameters())
+@pytest.mark.parametrize("name", DISTRIBUTED)
+def test_a_minimax_optimizers_distributed_checkpoint_loads(name, tmp_path):
+    run, model = DISTRIBUTED[name], network(seed=9)
+    dcp.save(run.get("distributed") or run["saved"], checkpoint_id=tmp_path)
+    optimizer = MINIMAX.get(name.split()[0], MINIMAX["MinimaxSOAP"])(model.parameters())
+    if name.startswith("SOAP-generator"):
+        optimizer = torch_anchor.MinimaxSOAP(model.parameters(), player="generator")
     loaded = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
-    dcp.load(loaded, checkpoint_id=tmp_path)
+    has_more_state = isinstance(optimizer, torch_anchor.MinimaxAdam)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=has_more_state)
+    dcp.load(loaded, checkpoint_id=tmp_path, planner=planner)
     set_state_dict(model, optimizer, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
-    for mode in ("eval", "train"):
-        getattr(optimizer, mode)()
-        assert_same(weights(model), run[mode])
+    assert_shows(model, optimizer, run)
+    assert train(model, optimizer, 2)[0].weight.isfinite().all()
+    assert optimizer.param_groups[0]["averaged"][1] > 7
 
 
 def test_an_anchor_that_adam_carried_along_does_not_come_back():

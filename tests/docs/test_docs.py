@@ -15,7 +15,7 @@ import torch_anchor
 from support import ROOT
 
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [README, ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
@@ -54,7 +54,15 @@ def test_the_manual_builds_strictly_with_every_public_name(tmp_path):
     subprocess.run(command, check=True, cwd=ROOT)
     built = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
     shown = set(re.findall(r'id="torch_anchor\.(?:\w+\.)*?(\w+)"', built))
-    members = "eval", "train", "learned", "at_iterate", "at_anchor", "restart", "ValidateAtIterate"
+    members = (
+        "eval",
+        "train",
+        "direction",
+        "at_iterate",
+        "at_anchor",
+        "restart",
+        "ValidateAtIterate",
+    )
     assert {*torch_anchor.__all__, *torch_anchor.problems.__all__, *members} - shown == set()
     assert "<blockquote>" not in built  # which is what becomes of an example outside its section
 
@@ -71,7 +79,7 @@ def test_every_public_name_and_method_has_a_docstring():
 
 def test_each_method_links_a_paper_that_is_among_the_sources():
     sources = (ROOT / "docs/reference/sources.md").read_text("utf-8")
-    adams = "MinimaxSOAP", "MinimaxAdam", "AnchoredAdam", "AnchoredExtraAdam"
+    adams = "MinimaxSOAP", "AnchoredAdam", "AnchoredExtraAdam"
     for name in (*adams, "EAG", "AnchoredPopov", "FEG"):
         links = re.findall(r"\(https://arxiv[^)]*\)", getattr(torch_anchor, name).__doc__)
         assert links and all(link in sources for link in links), name
@@ -111,10 +119,12 @@ def test_the_first_snippet_runs_from_an_install_with_torch_alone(source, tmp_pat
     run(sys.executable, "-c", script, env={**os.environ, "PYTHONPATH": str(site)})
 
 
-def test_each_layer_imports_only_from_those_that_the_guide_lists_above_it():
-    page = (ROOT / "docs/guides/extending.md").read_text("utf-8").partition("| In `torch")[2]
-    rows = [re.findall(r"`(\w+)[/.]", row) for row in re.findall(r"^\| (`.*?) \|", page, re.M)]
-    layer = {name: place for place, names in enumerate(rows) for name in names}
+LAYERS = "constraints _stored", "_base", "_average _anchored", "_soap _saddle problems", "_theory"
+LAYERS += "lightning _monitor", "_solver _launch"
+
+
+def test_each_layer_imports_only_from_earlier_ones():
+    layer = {name: place for place, names in enumerate(LAYERS) for name in names.split()}
     edges = set()
     for file in (ROOT / "torch_anchor").rglob("*.py"):
         parts = file.relative_to(ROOT / "torch_anchor").with_suffix("").parts

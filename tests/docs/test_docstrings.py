@@ -4,25 +4,16 @@ import doctest
 import importlib
 import inspect
 import pkgutil
-import re
 from pathlib import Path
 
 import pytest
 
 import torch_anchor
 
-
-class Finder(doctest.DocTestFinder):
-    """Goes by where a thing is defined, since public names claim the package as their module."""
-
-    def _from_module(self, module, value):
-        name = getattr(value, "__name__", None)
-        source = Path(module.__file__).read_text(encoding="utf-8")
-        return bool(name and re.search(rf"\b(class|def) {re.escape(name)}\b", source))
-
-
 MODULES = [module.name for module in pkgutil.walk_packages(torch_anchor.__path__, "torch_anchor.")]
-FOUND = [test for name in MODULES for test in Finder().find(importlib.import_module(name))]
+FOUND = [
+    test for name in MODULES for test in doctest.DocTestFinder().find(importlib.import_module(name))
+]
 EXAMPLES = {test.name: test for test in FOUND if test.examples}
 
 

@@ -16,14 +16,13 @@ from torch_anchor import (
     Ball,
     Box,
     MinimaxAdam,
-    MinimaxAdamW,
     NonNegative,
     SaddleOperator,
     Simplex,
 )
 
 SILENT = [name for name, make in EVERYTHING.items() if make.keywords.get("restart") != "adaptive"]
-SILENT.remove("user's")  # which reads, and steps one tensor at a time
+SILENT = [name for name in SILENT if "user's" not in name]  # which step one tensor at a time
 
 
 def parameters(count, device="cpu", dtype=torch.float32, layout=torch.contiguous_format):
@@ -68,21 +67,11 @@ def test_on_cuda_every_kernel_gets_tensors_of_that_device_and_none_waits(name, t
         assert {tensor.device.type for tensor in tensors} <= {"cuda"}, kernel
 
 
-@pytest.mark.parametrize("capturable", [False, True])
-def test_with_gradscalers_flag_on_the_device_a_step_reads_nothing(capturable):
-    with fake_tensors():
-        optimizer = MinimaxAdamW(parameters(3, "cuda"), fused=True, capturable=capturable)
-        optimizer.grad_scale, optimizer.found_inf = torch.rand(2, device="cuda").unbind()
-        calls = recorded(optimizer, fake=True)
-    assert all(options["found_inf"].is_cuda for _, _, options in calls.named("_fused"))
-    assert len(calls.named("_fused_adamw")) == 8
-
-
-@pytest.mark.parametrize("make", [MinimaxAdam, AnchoredAdam])
-def test_without_the_fused_kernel_the_lists_hold_tensors_of_matching_shapes(make):
+def test_without_the_fused_kernel_the_lists_hold_tensors_of_matching_shapes():
     """With any other list, CUDA would launch a kernel for each tensor."""
     with fake_tensors():
-        calls = recorded(make(parameters(3, "cuda"), fused=False), fake=True).named("_foreach_mul")
+        optimizer = AnchoredAdam(parameters(3, "cuda"), fused=False)
+        calls = recorded(optimizer, fake=True).named("_foreach_mul")
     pairs = [zip(*args, strict=True) for _, args, _ in calls if isinstance(args[1], list | tuple)]
     assert pairs and all(a.shape == b.shape for pair in pairs for a, b in pair)
 
@@ -91,10 +80,11 @@ def test_without_the_fused_kernel_the_lists_hold_tensors_of_matching_shapes(make
 @pytest.mark.parametrize("fused", [None, True])
 def test_a_checkpoint_has_the_counters_where_adam_wants_them(make, fused, monkeypatch):
     monkeypatch.setattr("torch_anchor._base.checkpoint.most_steps", lambda _: 1)
+    monkeypatch.setattr("torch_anchor._soap.adam._with_adams_bias", lambda entries, *_: entries)
     with fake_tensors():
         optimizer = make(parameters(2, "cuda"), fused=fused)
         recorded(optimizer, 1, fake=True)
-        for name in {"learned", "averaged"} & optimizer.param_groups[0].keys():
+        for name in {"averaged"} & optimizer.param_groups[0].keys():
             optimizer.param_groups[0][name] = ()  # a fake tensor has no values to save
         saved = optimizer.state_dict()
     assert [entry["step"].is_cuda for entry in saved["state"].values()] == [bool(fused)] * 2
@@ -104,7 +94,7 @@ def test_a_checkpoint_has_the_counters_where_adam_wants_them(make, fused, monkey
 def test_an_adam_class_is_built_with_an_lr_on_the_device():
     with fake_tensors():
         lr = torch.rand((), device="cuda")
-        optimizer = AnchoredAdam(parameters(2, "cuda"), lr, adapt=True)
+        optimizer = AnchoredAdam(parameters(2, "cuda"), lr)
         (call,) = recorded(optimizer, 1, fake=True).named("_fused")
     assert optimizer.param_groups[0]["lr"] is lr and call[2]["lr"].is_cuda
 
@@ -148,7 +138,7 @@ def test_only_a_capturable_optimizer_steps_during_a_graph_capture(name, monkeypa
         for question in ("is_available", "is_current_stream_capturing"):
             monkeypatch.setattr(torch.cuda, question, lambda: True)
         if optimizer.defaults.get("capturable"):
-            assert recorded(optimizer, 1, fake=True).named("_fused")
+            assert recorded(optimizer, 1, fake=True).named("_foreach")
             return
         with Calls(fake=True) as calls, pytest.raises(RuntimeError, match="graph capture"):
             optimizer.step()

@@ -68,8 +68,8 @@ def test_a_script_that_fails_is_reported_on_and_leaves_adams_checkpoint(python, 
     assert (result.stdout, result.returncode) == ("MinimaxAdamW True\n", 1)
     assert "Replaced AdamW with MinimaxAdamW (2 tensors, train.py:7)" in result.stderr
     assert "KeyError: 'late'" in result.stderr and result.stderr.count('File "') == 1
-    assert "learned push -1.00, growth 1.00 in 3 steps.\n" in result.stderr
-    assert "adapt/growth" in tags(tmp_path / "log")
+    assert "took 3 steps.\n" in result.stderr
+    assert "step/size" in tags(tmp_path / "log")
     adam = torch.optim.AdamW(torch.nn.Linear(2, 1).parameters())
     adam.load_state_dict(torch.load(tmp_path / "saved.pt"))
     assert adam.state_dict()["state"][0]["step"] == 3
@@ -120,7 +120,7 @@ def test_torchrun(python, is_outside, tmp_path):
         assert f"rank {rank}] Replaced Adam with MinimaxAdam (generator, 2 t" in result.stderr
     assert result.stderr.count("in 3 steps") == 2 and "alone" not in result.stderr
     assert "spread over the ranks" in result.stderr
-    assert len(list((tmp_path / "log").iterdir())) == 1 and "adapt/push" in tags(tmp_path / "log")
+    assert len(list((tmp_path / "log").iterdir())) == 1 and "step/size" in tags(tmp_path / "log")
 
 
 @pytest.mark.parametrize(

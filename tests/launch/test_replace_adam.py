@@ -7,7 +7,6 @@ import itertools
 import weakref
 
 import numpy as np
-import pandas
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -15,7 +14,7 @@ from torch import nn
 from torch.optim import Adam, AdamW
 
 from support import assert_same, batch, gan_losses, network, players, train, trained, weights
-from torch_anchor import EAG, MinimaxAdam, MinimaxAdamW, replace_adam
+from torch_anchor import EAG, MinimaxAdam, MinimaxAdamW, MinimaxSOAP, replace_adam
 
 TORCHS = torch.optim.Optimizer, Adam, AdamW, torch.optim.RMSprop
 CONSTRUCTORS = [kind.__init__ for kind in TORCHS]
@@ -35,16 +34,15 @@ def tags(folder):
 @pytest.mark.parametrize("theirs, ours", [(Adam, MinimaxAdam), (AdamW, MinimaxAdamW)])
 def test_a_name_that_was_imported_earlier_builds_ours(theirs, ours, capsys):
     signature = inspect.signature(theirs)
-    with replace_adam() as built:
+    with replace_adam(optimizer="adam") as built:
         assert inspect.signature(theirs) == signature
         model, optimizer = trained(lambda params: theirs(params, 0.001, (0.5, 0.9)), 30)
     assert built == [optimizer] and type(optimizer) is ours and isinstance(optimizer, theirs)
     assert_same(weights(model), weights(trained(lambda p: ours(p, 0.001, (0.5, 0.9)), 30)[0]))
-    replaced, learned, offer = capsys.readouterr().err.splitlines()
+    replaced, outcome, offer = capsys.readouterr().err.splitlines()
     assert "save_average=True saves them" in offer
     assert f"{theirs.__name__} with {ours.__name__} (4 tensors, test_replace_adam.py:" in replaced
-    push, growth = optimizer.learned(optimizer.param_groups[0])
-    assert learned.endswith(f"learned push {push:.2f}, growth {growth:.2f} in 30 steps.")
+    assert outcome.endswith("took 30 steps.")
     plain = theirs(model.parameters())
     plain.load_state_dict(optimizer.state_dict())
     train(model, plain, 1)
@@ -53,7 +51,7 @@ def test_a_name_that_was_imported_earlier_builds_ours(theirs, ours, capsys):
 
 def test_groups_with_iterators_and_names_reach_it_whole():
     model = network()
-    with replace_adam(average=False):
+    with replace_adam(optimizer="adam", average=False):
         groups = [{"params": model[i].named_parameters(), "lr": i + 1.0} for i in (0, 2)]
         optimizer = Adam(params=iter(groups))
     assert [g is given for g, given in zip(optimizer.param_groups, groups, strict=True)] == [1, 1]
@@ -61,7 +59,7 @@ def test_groups_with_iterators_and_names_reach_it_whole():
 
 
 def test_a_script_may_resize_a_weight_together_with_adams_moments():
-    with replace_adam():
+    with replace_adam(optimizer="adam"):
         optimizer = Adam([torch.zeros(3)], lr=0.1)
     params = optimizer.param_groups[0]["params"]
     for step in range(60):
@@ -100,7 +98,7 @@ class Foreign(torch.optim.Optimizer):
     ],
 )
 def test_what_is_left_alone_is_named_with_the_reason(make, kind, reason, capsys):
-    with replace_adam() as built:
+    with replace_adam(optimizer="adam") as built:
         optimizer = make(network().parameters())
     assert type(optimizer) is kind and not built and len(optimizer.param_groups[0]["params"]) == 4
     left, conclusion = capsys.readouterr().err.splitlines()
@@ -114,23 +112,23 @@ def test_a_group_that_ours_refuses_leaves_no_trace_in_the_others(held):
         first, _, last = network()
         return held([{"params": first.parameters()}, {"params": last.parameters(), "rho": 1}])
 
-    with replace_adam():
+    with replace_adam(optimizer="adam"):
         optimizer = Adam(groups())
     assert_same(optimizer.state_dict(), Adam(groups()).state_dict())
 
 
 def test_a_mistake_gets_torchs_own_error_and_torch_comes_back(capsys):
-    with pytest.raises(ValueError, match="Invalid learning rate"), replace_adam():
+    with pytest.raises(ValueError, match="Invalid learning rate"), replace_adam(optimizer="adam"):
         Adam(network().parameters(), lr=-1)
-    with pytest.raises(TypeError, match="beta"), replace_adam():
+    with pytest.raises(TypeError, match="beta"), replace_adam(optimizer="adam"):
         Adam(network().parameters(), beta=1)
     assert "no torch optimizer was built" in capsys.readouterr().err
 
 
 def test_blocks_nest_and_copies_keep_their_class():
     plain = Adam(network().parameters())
-    with replace_adam() as outer:
-        with replace_adam() as inner:
+    with replace_adam(optimizer="adam") as outer:
+        with replace_adam(optimizer="adam") as inner:
             first = Adam(network().parameters())
         second = Adam(network().parameters())
         assert type(copy.deepcopy(plain)) is Adam
@@ -138,7 +136,7 @@ def test_blocks_nest_and_copies_keep_their_class():
 
 
 def test_the_report_follows_a_load_and_keeps_no_model_alive(capsys):
-    with replace_adam() as built:
+    with replace_adam(optimizer="adam") as built:
         model, optimizer = trained(Adam, 3)
         optimizer.load_state_dict(optimizer.state_dict())
         weight = weakref.ref(train(model, optimizer, 2)[0].weight)
@@ -185,13 +183,12 @@ def test_the_monitor_names_the_players_and_changes_nothing(keep_adam, tmp_path):
         opt_d, opt_g = kind(netD.parameters()), kind(netG.parameters())
         return play((netG, netD), (opt_g, opt_d), 60)
 
-    with replace_adam(monitor=tmp_path, keep_adam=keep_adam):
+    with replace_adam(optimizer="adam", monitor=tmp_path, keep_adam=keep_adam):
         watched = run(Adam)
         run(Adam)
     assert_same(watched, run(Adam if keep_adam else MinimaxAdam))
     for folder in (tmp_path, tmp_path / "game_2"):
         assert {"operator/norm_squared/netG", "operator/norm_squared/netD"} < tags(folder)
-        assert ("adapt/push/netD" in tags(folder)) != keep_adam
 
 
 def test_an_optimizer_without_an_lr_is_watched_too(tmp_path):
@@ -205,7 +202,7 @@ def test_networks_that_share_an_optimizer_are_known_by_their_class(capsys):
         pass
 
     mpd, msd = PeriodDiscriminator(2, 1), nn.Linear(2, 1)
-    with replace_adam():
+    with replace_adam(optimizer="adam"):
         AdamW(itertools.chain(mpd.parameters(), msd.parameters()))
     assert "(PeriodDiscriminator, 4 tensors" in capsys.readouterr().err
 
@@ -223,8 +220,10 @@ def test_no_winner_is_named_among_players_without_names(tmp_path, capsys):
     assert "Unclear: the gradient of the optimizer_2" in capsys.readouterr().err
 
 
+@pytest.mark.peers
 @pytest.mark.filterwarnings("ignore")
 def test_ctgan(tmp_path, capsys):
+    import pandas
     from ctgan import CTGAN
 
     random = np.random.default_rng(0)
@@ -233,12 +232,15 @@ def test_ctgan(tmp_path, capsys):
     with replace_adam(monitor=tmp_path) as built:
         model.fit(table, ["c"])
     assert [optimizer.param_groups[0]["iteration"] for optimizer in built] == [15, 15]
-    assert {"adapt/push/_generator", "adapt/push/discriminator"} < tags(tmp_path)
+    assert {"operator/norm_squared/_generator", "operator/norm_squared/discriminator"} < tags(
+        tmp_path
+    )
     assert capsys.readouterr().err.count("ctgan.py:") == 4
     built[0].eval()
     assert np.isfinite(model.sample(20)["x"]).all()
 
 
+@pytest.mark.peers
 @pytest.mark.filterwarnings("ignore")
 def test_fairlearn(tmp_path):
     from fairlearn.adversarial import AdversarialFairnessClassifier
@@ -251,8 +253,11 @@ def test_fairlearn(tmp_path):
     )
     with replace_adam(monitor=tmp_path) as built:
         model.fit(features, labels, sensitive_features=group)
-    assert [type(optimizer) for optimizer in built] == [MinimaxAdam] * 2
-    assert {"adapt/push/predictor_model", "adapt/push/adversary_model"} < tags(tmp_path)
+    assert [type(optimizer) for optimizer in built] == [MinimaxSOAP] * 2
+    assert {
+        "operator/norm_squared/predictor_model",
+        "operator/norm_squared/adversary_model",
+    } < tags(tmp_path)
     assert (model.predict(features) == labels).mean() > 0.8
 
 

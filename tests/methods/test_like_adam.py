@@ -31,7 +31,6 @@ OURS = {
     "AnchoredAdam": AnchoredAdam,
     "AnchoredAdamW": AnchoredAdamW,
     "AnchoredExtraAdam": AnchoredExtraAdam,
-    "adapt": functools.partial(AnchoredAdam, adapt=True),
     "fixed": functools.partial(AnchoredAdam, anchor="fixed"),
     "MinimaxAdam": MinimaxAdam,
     "MinimaxAdamW": MinimaxAdamW,
@@ -104,6 +103,7 @@ def test_other_codes_entries_in_the_state_are_kept_saved_and_loaded(make):
         assert kept["count"] == 3 and kept["slow"].sum() == 6
 
 
+@pytest.mark.peers
 @adam_and_ours
 def test_timms_lookahead_pulls_back_and_resumes(make):
     from timm.optim import Lookahead

@@ -1,8 +1,7 @@
-"""MinimaxAdam's average: what eval() shows, and what it leaves alone."""
+"""The average: what eval() shows, and what it leaves alone."""
 
 import copy
 import functools
-import math
 from itertools import product
 
 import pytest
@@ -39,8 +38,7 @@ def test_eval_shows_the_documented_average():
     model, optimizer = trained(plain, 0, torch.float64)
     wanted = 0
     for index in range(123):
-        if index % 7 == 6:
-            wanted += 20 / (20 + index // 7) * (weights(model)[0] - wanted)
+        wanted += 20 / (20 + index) * (weights(model)[0] - wanted)
         train(model, optimizer, 1, start=index)
     torch.testing.assert_close(shown(model, optimizer)[0], wanted)
     assert (weights(model)[0] - wanted).abs().max() > 1e-3
@@ -104,12 +102,11 @@ def test_eval_shows_the_weights_that_were_loaded(dtype, later, saved_in, loaded_
 
 @pytest.mark.parametrize("steps", [1, 3, 12])
 @pytest.mark.parametrize("mode", ["train", "eval"])
-def test_after_a_reset_it_is_adam_and_the_old_weights_are_forgotten(steps, mode):
+def test_after_a_reset_the_old_weights_are_forgotten(steps, mode):
     model, optimizer = trained(functools.partial(plain, lr=2e-3), 200)
     getattr(optimizer, mode)()
     model[2].bias.data.fill_(5)  # which torch does not count as a write
     train(model, optimizer.train(), 1)
-    assert optimizer.learned(optimizer.param_groups[0]) == (-1, 1)
     train(model, optimizer, steps - 1)
     assert (shown(model, optimizer)[3] - 5).abs().max() < 0.1
 
@@ -147,7 +144,7 @@ def test_a_loop_that_projects_keeps_its_average_inside(edit):
     last = weight.clone()
     optimizer.eval()
     assert weight.abs().max() <= 0.05 and (weight - last).abs().max() > 1e-3
-    assert optimizer.param_groups[0]["averaged"][0] == 400 // 7
+    assert optimizer.param_groups[0]["averaged"][1] == 400
 
 
 def test_a_loop_that_never_calls_train_goes_on():
@@ -160,7 +157,7 @@ def test_a_loop_that_never_calls_train_goes_on():
     assert_same(weights(model), weights(wanted[0]))
 
 
-def test_without_the_average_it_keeps_two_buffers_and_trains_alike():
+def test_without_the_average_it_keeps_no_copy_and_trains_alike():
     model, optimizer = trained(functools.partial(plain, average=False), 40)
     before = snapshot(model, optimizer)
     assert_same(snapshot(model, optimizer.eval()), before)
@@ -231,7 +228,7 @@ def test_rewriting_a_few_rows_leaves_the_average_of_the_others(shape, through):
             if revives:
                 target[row :: max(8, shape[0] // 6)] = 3.0 + row
         optimizer.eval()
-        return encoder, optimizer.param_groups[0]["averaged"][0]
+        return encoder, optimizer.param_groups[0]["averaged"][1]
 
     (revived, updates), (undisturbed, wanted) = run(True), run(False)
     assert updates == wanted > 10
@@ -245,7 +242,7 @@ def test_a_load_is_still_seen_in_a_loop_that_keeps_reviving_rows():
     noisy_steps(optimizer, 100, lambda: codebook.data[torch.randint(64, ())].normal_())
     codebook.data.normal_()
     noisy_steps(optimizer, 1)
-    assert optimizer.param_groups[0]["averaged"][0] == 0
+    assert optimizer.param_groups[0]["averaged"][1] == 1
 
 
 @pytest.mark.parametrize("capturable", [False, True])
@@ -267,7 +264,7 @@ def test_the_average_recovers_from_nan(capturable, average, spoilt):
         is_averaged = weight[5] != last[5]
         optimizer.train()
         assert_same(weight, last)
-    assert is_averaged and all(map(math.isfinite, optimizer.param_groups[0]["learned"]))
+    assert is_averaged
 
 
 def test_a_loop_that_clamps_has_its_average_just_after_a_resume():

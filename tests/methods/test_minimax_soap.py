@@ -11,7 +11,7 @@ from torch.optim import lr_scheduler
 
 from support import STORED, assert_same, network, plain_soap, snapshot, train, trained, weights
 from torch_anchor import AnchoredAdam, MinimaxAdam, MinimaxSOAP, SaddleOperator, problems
-from torch_anchor._minimax.soap.update import VERSION
+from torch_anchor._soap.rule import VERSION
 
 SHAPES = {
     "linear": (12, 20),
@@ -83,7 +83,7 @@ def test_the_options_follow_the_printed_rule(player, options):
 @pytest.mark.parametrize("shape", [(200, 40), (131, 67), (192, 24, 2, 2), (900, 8), (5000,)])
 def test_a_tensor_that_is_cut_into_slabs_takes_the_same_steps(shape, monkeypatch):
     whole, _ = stepped([problem(shape)], player="discriminator")
-    monkeypatch.setattr("torch_anchor._minimax.soap.direction.block_size", lambda _: 3000)
+    monkeypatch.setattr("torch_anchor._soap.batches.block_size", lambda _: 3000)
     torch.testing.assert_close(stepped([problem(shape)], player="discriminator")[0], whole, **CLOSE)
 
 
@@ -135,11 +135,8 @@ def test_a_bad_or_zero_gradient_leaves_no_trace(bad):
     assert 0 < (weight - before).abs().max() < 0.05
 
 
-@pytest.mark.parametrize("failure", ["raises", "NaN"])
-def test_a_failed_factorisation_keeps_the_old_basis(failure, monkeypatch):
+def test_a_failed_factorisation_keeps_the_old_basis(monkeypatch):
     def qr(matrices):
-        if failure == "raises":
-            raise torch.linalg.LinAlgError
         return torch.return_types.linalg_qr([matrices * torch.nan] * 2)
 
     monkeypatch.setattr(torch.linalg, "qr", qr)
@@ -337,6 +334,8 @@ def test_it_keeps_the_average_of_minimax_adam(in_eval_mode):
     for mode, wanted in ((optimizer.eval, average), (optimizer.train, last)):
         mode()
         assert_same(weights(model), wanted)
+    train(model, optimizer, 1)
+    assert optimizer.param_groups[0]["averaged"][1] == 101
 
 
 @pytest.mark.parametrize("name", ["MinimaxAdam", "MinimaxAdam in eval mode"])

@@ -5,7 +5,6 @@ import math
 
 import pytest
 import torch
-from cooper.optim import ExtraAdam
 
 from support import naive
 from torch_anchor import EAG, FEG, AnchoredAdam, AnchoredExtraAdam, AnchoredPopov, SaddleOperator
@@ -119,7 +118,10 @@ def run(build, iterations):
     return torch.cat([x, y]).detach()
 
 
+@pytest.mark.peers
 def test_without_anchor_it_is_coopers_extra_adam():
+    from cooper.optim import ExtraAdam
+
     options = {"lr": 0.05, "betas": (0.5, 0.9), "eps": 0.0}  # the two place eps differently
     ours = run(lambda groups: AnchoredExtraAdam(groups, anchor="none", **options), 30)
     torch.testing.assert_close(ours, run(lambda groups: ExtraAdam(groups, **options), 30))

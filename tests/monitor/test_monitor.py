@@ -1,6 +1,5 @@
 """Monitor."""
 
-import functools
 import math
 import re
 import sys
@@ -194,29 +193,8 @@ def test_a_resumed_adam_goes_on_from_its_step(monitor_first):
     assert list(curves["operator/norm_squared"]) == [8, 12]
 
 
-@pytest.mark.parametrize("joint", [True, False])
-@pytest.mark.parametrize("kind", [functools.partial(AnchoredAdam, adapt=True), MinimaxAdam])
-def test_what_a_player_has_learned_is_logged(joint, kind):
-    players, optimizers = pair(kind, lr=5e-3)
-    game, curves = SaddleOperator(*(player.requires_grad_() for player in players)), Curves()
-    if joint:
-        optimizers = [kind(game.param_groups(), lr=5e-3)]
-    monitor = Monitor(optimizers, curves, every=20)
-    for _ in range(41):
-        learned = [opt.learned(group) for opt in optimizers for group in opt.param_groups]
-        if joint:
-            game.step(optimizers[0], lambda: players[0] @ players[1])
-        else:
-            alternate(players, optimizers, 1)
-    for name, (push, growth) in zip(("generator", "discriminator"), learned, strict=True):
-        assert growth != 1 and curves[f"step/size/{name}"][40] == pytest.approx(5e-3 * growth)
-        assert [curves[f"adapt/{tag}/{name}"][40] for tag in ("push", "growth")] == [push, growth]
-        assert f"Learned by the {name}: push" in monitor.summary()
-    assert not any(word in tag for tag in curves for word in ("beta", "gamma", "restarts"))
-
-
 def test_closing_sums_up_once_and_the_layout_finds_its_curves(tmp_path, capsys):
-    players, optimizers = pair(AnchoredAdam, adapt=True)
+    players, optimizers = pair(AnchoredAdam)
     with Monitor(optimizers, tmp_path) as monitor:
         assert monitor.verdict() == "too short"
         alternate(players, optimizers, 210)

@@ -1,7 +1,6 @@
 """Precision and coverage, and the verdict of mode collapse."""
 
 import random
-from dataclasses import replace
 
 import pytest
 import torch
@@ -12,11 +11,10 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from benchmarks.gan.data import digits
-from benchmarks.monitor import collapse as monitor_collapse
 from benchmarks.monitor.diagnoses import Curves
 from support import assert_same
 from torch_anchor import Monitor
-from torch_anchor._engine import shards
+from torch_anchor._base import shards
 
 
 @pytest.fixture(scope="module")
@@ -106,16 +104,6 @@ def test_bad_samples_are_refused_before_the_step(pair, message):
     assert optimizer.param_groups[0]["params"][0] == 0
     with pytest.raises(TypeError, match="add_samples"):
         idle_monitor(samples=pair)
-
-
-def test_the_benchmark_sorts_every_run(monkeypatch, capsys):
-    def brief(task, **changes):
-        return replace(task, steps=20, **changes) if "critic_pace" in changes else task
-
-    monkeypatch.setattr(monitor_collapse, "replace", brief)
-    monitor_collapse.main(["--tasks", "ring", "--seeds", "0"])
-    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
-    assert sum(int(count) for row in rows for count in row[2:5]) == 5
 
 
 def ring(labels):

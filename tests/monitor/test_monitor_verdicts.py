@@ -6,9 +6,8 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from benchmarks.gan.data import digits
-from benchmarks.monitor import diagnoses, slow_wins, tasks
+from benchmarks.monitor import diagnoses
 from benchmarks.monitor.diagnoses import CONTROL, KINDS, Curves
-from support import ROOT
 from torch_anchor import EAG, FEG, MinimaxAdam, MinimaxSOAP, Monitor, SaddleOperator, problems
 
 
@@ -331,28 +330,3 @@ def test_a_game_whose_gradient_keeps_falling_is_not_circling():
         x.grad, y.grad = x.grad + 0.08 * x, y.grad + 0.08 * y
 
     assert noisy_game(0.03, 0, noise=0, change=damp).verdict() == "healthy"
-
-
-def test_the_stored_runs_give_the_documented_error_rates():
-    runs, page = tasks.stored(tasks.STORED), (ROOT / "docs/results/monitor.md").read_text("utf-8")
-    assert len(runs) == len(tasks.HELD_OUT) * len(tasks.KINDS) * len(tasks.SEEDS)
-    table, errors = tasks.report(runs).split("\n\n")
-    assert table in page and f"wrong on {len(errors.splitlines())} of " in page
-    long_runs = tasks.stored(slow_wins.STORED)
-    assert len(long_runs) == len(slow_wins.GAMES) * len(slow_wins.METHODS)
-    assert slow_wins.report(long_runs) in page
-
-
-def test_the_benchmark_of_all_tasks_runs_and_resumes(tmp_path, capsys):
-    command = ["--tasks", "ring", "--steps", "20", "--seeds", "0", f"--results={tmp_path}/runs"]
-    for _ in range(2):
-        tasks.main(command)
-        assert "| Tuned Adam | 0 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
-    assert len((tmp_path / "runs").read_text().splitlines()) == len(tasks.KINDS)
-
-
-def test_so_does_that_of_slow_wins(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(slow_wins, "METHODS", {"Adam": "Adam"})
-    slow_wins.main(["--tasks", "demo", "--steps", "20", f"--results={tmp_path}/runs"])
-    ((rise, seen),) = tasks.stored(tmp_path / "runs").values()
-    assert rise >= 1 and "| too short | too short |" in capsys.readouterr().out

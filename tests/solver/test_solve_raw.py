@@ -79,6 +79,7 @@ def test_denoising_takes_at_most_three_times_chambolle_pock():
     assert game.gap(*solve(game, 0, max_evaluations=3 * theirs).parts) <= 1e-6
 
 
+@pytest.mark.peers
 def test_regret_matching_and_pdlp_finish_their_problems():
     game = games.matrix_game(5)(0)
     start = [part.numpy() for part in game.split(game.point())]

@@ -60,10 +60,9 @@ def test_the_adaptive_runs_do_restart(results):
     assert results[0]["EAG-adaptive", "zero"][0]["restarts"] > 1
 
 
-def test_the_minimax_runs_do_learn_and_average(results):
+def test_the_minimax_runs_do_average(results):
     run, _ = results[0]["MinimaxAdamW", "fsdp"]
-    push, growth = run["learned"][0]
-    assert push > 0 and growth > 1 and not torch.equal(run["eval"][0], run["train"][0])
+    assert not torch.equal(run["eval"][0], run["train"][0])
 
 
 @every_variant

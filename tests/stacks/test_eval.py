@@ -32,7 +32,7 @@ from torch_anchor import AnchoredAdam, MinimaxAdam, MinimaxOptimizer
 from torch_anchor.lightning import ValidateAtIterate
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:torch.distributed is")
-each_kind = pytest.mark.parametrize("name", ["Adam-adapt", "AnchoredExtraAdam", "MinimaxAdam"])
+each_kind = pytest.mark.parametrize("name", ["AdamW", "AnchoredExtraAdam", "MinimaxAdam"])
 
 
 def iterate_of(model, optimizer):

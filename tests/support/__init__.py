@@ -40,6 +40,14 @@ class Damped(MinimaxOptimizer):
         weights.sub_(state["mean"], alpha=float(group["lr"]) / (1 + 0.1 * state["total"].item()))
 
 
+class Grafted(MinimaxSOAP):
+    """A user's direction, which needs the whole tensor."""
+
+    def direction(self, gradient, state, group):
+        direction = super().direction(gradient, state, group)
+        return direction / (direction.square().mean().sqrt() + 0.1)
+
+
 CLASSES = {
     "EAG": functools.partial(EAG, lr=0.05, anchor="descending", anchor_gradient="fresh"),
     "AnchoredPopov": functools.partial(AnchoredPopov, lr=0.05, anchor="ascending"),
@@ -57,7 +65,7 @@ VARIANTS = {
         AnchoredPopov, lr=0.05, constraint=Box(-0.4, 0.4), restart="adaptive"
     ),
     "FEG-untuned": functools.partial(FEG, restart="adaptive", constraint=Box(-0.4, 0.4)),
-    "Adam-adapt": functools.partial(AnchoredAdamW, lr=0.01, betas=(0.5, 0.9), adapt=True),
+    "AdamW": functools.partial(AnchoredAdamW, lr=0.01, betas=(0.5, 0.9)),
     "Adam-box": functools.partial(AnchoredAdam, lr=0.01, constraint=Box(-0.4, 0.4), fused=False),
     "Adam-none": functools.partial(AnchoredAdam, lr=0.01, anchor="none", amsgrad=True),
 }
@@ -75,7 +83,9 @@ MINIMAX = {
     "SOAP-lr": functools.partial(
         MinimaxSOAP, lr=0.05, betas=(0.8, 0.9), weight_decay=0.01, player="discriminator"
     ),
+    "SOAP-box": functools.partial(MinimaxSOAP, lr=0.01, constraint=Box(-0.4, 0.4)),
     "user's": functools.partial(Damped, lr=0.1),
+    "user's SOAP": functools.partial(Grafted, lr=0.01, relative_step=True),
 }
 EVERYTHING = VARIANTS | MINIMAX
 _KINDS = CLASSES | {name: MINIMAX[name] for name in ("MinimaxAdam", "MinimaxSOAP")}

@@ -94,67 +94,6 @@ def anchored_adam(d_at, z, lr, anchor, c, push, rate, decay):
         c = c / (1 + delta(k))
 
 
-def adapting_adam(G, ahead, lr, betas, decay):
-    """Yields the look-ahead point, the push and the growth, where lr is constant."""
-    d_at, u, slow = Direction(G, betas), 0 * ahead, ahead  # u is z − z̄ for a growth of 1
-    push, growth, votes = 0.0, 1.0, 0
-    for k in itertools.count():
-        d_at.betas = (betas[0] * min(1, max(0, (11 - votes) / 10)), betas[1])
-        g, old, old_u = G(ahead), ahead, u
-        step = -lr * (d_at(ahead) + decay * ahead)
-        u = (1 - max(0.7, 4 / (k + 4))) * (u + step)
-        ahead = ahead + growth * (step + push * (u - old_u))
-        if k * (math.sqrt(5) - 1) / 2 % 1 < 0.25:
-            if votes:
-                on_growth, on_push = (
-                    float(g @ x / (g * x).abs().sum()) for x in (old - slow, old_u)
-                )
-                growth *= math.exp(-0.0625 * (1 + 125 / (25 + votes)) * on_growth)
-                largest = max(1, 0.0135 * float(old.abs().sum() / old_u.abs().sum()))
-                growth = max(0.1, min(growth, largest, 100))
-                push = max(0, min((1 + push) * math.exp(-0.125 * on_push) - 1, 2))
-                slow = slow + max(0.012, 4 / (votes + 4)) * (old - slow)
-            votes += 1
-        yield ahead, push, growth
-
-
-def minimax_adam(G, w, lr, betas, decay):
-    """Yields the weights, the push and the growth, for a few weights and a constant lr."""
-    beta, least = (betas[0], -1.0) if betas[0] else (0.5, 0.0)
-    anchor, m, v, trend = w, 0 * w, 0 * w, 0 * w
-    agreement, slow = 0.0, 0.005 if (w == 0).double().mean() >= 0.25 else 0.011
-    push, growth, age, full = least, 1.0, 0.0, 1.0  # a steady gradient fills that share of m
-    for k in itertools.count(1):
-        g, b = G(w), beta if k > 1 else betas[0]
-        v = betas[1] * v + (1 - betas[1]) * g * g
-        s = (v / (1 - betas[1] ** k)).sqrt() + 1e-8
-        if k % 7 == 0:
-            alive = min(1, float((g / s).square().mean()) / 0.02)
-            votes = g * trend / s**2
-            age, vote = age + 7 * alive, float(votes.sum() / votes.abs().sum())
-            agreement += 0.14 * (vote - agreement)
-        if k % 7 == 0 and age > 10:
-            push += 0.7 * alive * (1 - b) * (vote + (1 - b) / 2) - 0.35 * (1 - alive)
-            push = max(least, min(push, 1))
-        stretch = 1 + 0.7 * b * max(push, 0) * (1 - agreement)
-        if k % 7 == 0 and age > 10:
-            first, size = (float(x.abs().log().mean().exp()) for x in (anchor, w))
-            walk = float((w - anchor).abs().mean()) / math.sqrt(age)
-            step = walk * min(1, walk / (slow * first)) ** 2
-            faded = min(max(first, size), 4 * first) / math.sqrt(1 + age / 1000)
-            longest = 0.04 * min(faded, 2 * first)
-            step = min(step, longest, max(lr, longest - 1.5 * lr))
-            growth = max(
-                1, min(stretch * step / lr, growth * math.exp(0.21 * (2 * alive - 1)), 100)
-            )
-        trend = b * trend + (1 - b) * g
-        memory = -push * (1 - b) / (1 + push * b) if b else 0
-        direction = (b * m + (1 - b) * g) / (full * (b - b**k) + 1 - b)
-        m, full = b * m + (1 - b) * memory * g, b * full + (1 - b) * memory
-        w = (1 - lr * decay) * w - growth * lr * direction / (stretch * s)
-        yield w, push, growth
-
-
 def anchored_extra_adam(d_at, z, lr, anchor, c, push, rate, decay):
     bar, d = z, d_at(z)
     for k in itertools.count():

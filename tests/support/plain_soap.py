@@ -44,17 +44,20 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
         default = (3 * w[0].numel()) ** -0.5
         first = max(default, w.square().mean().sqrt())
         size = min(0.2, (default * first) ** 0.5)
-    v, m, anchor = torch.zeros(padded).double(), 0 * w, w
+    v, m, anchor = torch.zeros(padded).double(), 0, w
     for k, grad in enumerate(grads, 1):
         g = torch.zeros(padded).double()
         g[inside] = grad.reshape(sizes)
         rotated = times(g, bases)
         v = v + max(1 / k, 1 - betas[1]) * (rotated**2 - v)
-        scaled = rotated / (v + 0.02 * v.sum() / entries + 1e-16).sqrt()
+        before, m = m, betas[0] * m + (1 - betas[0]) * g
+        scaled = (
+            times(m + optimism * (m - before), bases)
+            / (v + 0.02 * v.sum() / entries + 1e-16).sqrt()
+        )
         d = times(scaled, [basis.T for basis in bases])[inside].reshape(w.shape)
         d = d * min(1, k / 50) * (1 if lr else size)
-        before, m = m, betas[0] * m + (1 - betas[0]) * d
-        move = (lr or role["first"] / math.sqrt(1 + k / 100)) * (m + optimism * (m - before))
+        move = (lr or role["first"] / math.sqrt(1 + k / 100)) * d
         shrunk = w * (1 - (lr or 1e-3) * weight_decay)
         if role["anchor"] in ("origin", "both") and is_weight and k % 7 == 0:
             growth = (w.square().mean().sqrt() / first).clamp(1, 2)

@@ -96,8 +96,7 @@ def loop(make, stack, folder, resume=False):
 
 
 def averaged(model, optimizer, stack):
-    learned = getattr(optimizer, "learned", lambda group: group["iteration"])
-    result = {"learned": [learned(group) for group in optimizer.param_groups]}
+    result = {"steps": [group["iteration"] for group in optimizer.param_groups]}
     exported = averaged_state_dict(model, optimizer).values()
     result["exported"] = [
         (t.full_tensor() if hasattr(t, "to_local") else t).cpu() for t in exported
@@ -144,6 +143,7 @@ def with_another_factorisation(stack):
     with mock.patch("torch.linalg.qr", lambda x: qr(x + 1e-3 * dist.get_rank() * x.flip(1))):
         model = wrap(network(torch.float64), stack)
         optimizer = EVERYTHING["MinimaxSOAP"](model.parameters())
+        optimizer.process_group = getattr(model, "process_group", None)
         for index in range(STEPS):
             optimizer.zero_grad()
             loss_on(model, share(batch(index // 12))).backward()

@@ -353,7 +353,9 @@ def from_cooper(params):
     return ExtraSGD(params, lr=0.5)
 
 
-@pytest.mark.parametrize("make", [Subclassed, WithClosure, from_cooper])
+@pytest.mark.parametrize(
+    "make", [Subclassed, WithClosure, pytest.param(from_cooper, marks=pytest.mark.peers)]
+)
 def test_extragradient_has_one_worst_case_however_it_is_written(make):
     theirs, ours = worst_case(make, 5), worst_case(partial(EAG, lr=0.5, anchor="none"), 5)
     assert (theirs.bound, theirs.lower_bound) == pytest.approx((ours.bound, ours.lower_bound))

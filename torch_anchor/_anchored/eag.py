@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from torch.optim.optimizer import ParamsT
 
 from .._base.options import Group, arguments
-from .._engine.vectors import Vectors
 from ..constraints import Constraint
 from .core.optimizer import AnchoredOptimizer, Phase
 from .core.sequences import StepRule
+from .engine.vectors import Vectors
 
 
 class EAG(AnchoredOptimizer):

@@ -6,11 +6,11 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from .._base.options import Group, arguments
-from .._engine.vectors import Vectors
 from ..constraints import Constraint
 from .core.optimizer import AnchoredOptimizer, Phase
 from .core.progress import Progress
 from .core.sequences import Coefficients, StepRule
+from .engine.vectors import Vectors
 from .step_search import control, trial
 from .step_search.control import searches
 

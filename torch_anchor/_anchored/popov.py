@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from torch.optim.optimizer import ParamsT
 
 from .._base.options import Group, arguments
-from .._engine.vectors import Vectors
 from ..constraints import Constraint
 from .core.optimizer import AnchoredOptimizer, Phase
 from .core.progress import Progress
 from .core.sequences import StepRule
+from .engine.vectors import Vectors
 
 _BEST = 1 / (2 * math.sqrt(3))
 _RULE = StepRule(best=_BEST, proven=_BEST, decay=2.0)

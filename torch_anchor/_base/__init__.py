@@ -1,1 +1,1 @@
-"""What every optimizer shares: options, groups, checkpoints, edits, ZeRO and the weight average."""
+"""What every optimizer shares: options, groups, declared state, checkpoints, shards and ZeRO."""

@@ -1,8 +1,8 @@
 """Saves and loads checkpoints around torch's own methods, for every family of optimizers.
 
 The version and the method's name are entries of every group, because ZeRO and distributed
-checkpoints keep nothing but ``state`` and ``param_groups``. A later format adds no key to an
-earlier one, because a distributed checkpoint loads only into a template with no key more.
+checkpoints keep nothing but ``state`` and ``param_groups``. A later format avoids new keys,
+because by default a distributed checkpoint loads only into a template with no key more.
 """
 
 import copy
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import constraints
-from .._engine.buffers import COUNTER, Declaration, fit
+from .buffers import COUNTER, Declaration, fit
 from .options import Group, caller_level, plain
 
 _ADAM_MODES = ("params", "capturable", "differentiable")
@@ -47,8 +47,8 @@ def make_portable(saved: dict[str, Any], group: Group) -> None:
 def restored(old: Group, live: Group, unknown: Iterable[str]) -> Group:
     """Return a stored group of ours, with the live value of each ``unknown`` option it lacks."""
     group = {**{name: live[name] for name in unknown}, **old}
-    for name in {"betas", "growth"} & group.keys():  # some stores hand tuples back as lists
-        group[name] = plain(name, group[name])
+    if "betas" in group:  # some stores hand tuples back as lists
+        group["betas"] = plain("betas", group["betas"])
     if "constraint" in old and not callable(old["constraint"]):
         group["constraint"] = constraints.restore(old["constraint"], live.get("constraint"))
     return group
@@ -67,7 +67,7 @@ def load(
 
     # The tensors go around torch's loader, which would round them to the parameters' dtype.
     def before(_: Any, given: dict[str, Any]) -> dict[str, Any]:
-        _check_outline(optimizer, given)
+        check_outline(optimizer, given)
         groups, own = unpack(given)
         keys = {key for group in given["param_groups"] for key in group["params"]}
         state.update({k: copy.deepcopy(v) for k, v in given["state"].items() if k not in keys})
@@ -85,7 +85,8 @@ def load(
         torch.optim.Optimizer.load_state_dict(optimizer, saved)
 
 
-def _check_outline(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
+def check_outline(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
+    """Refuse a dict that is no checkpoint of groups like the optimizer's."""
     if not {"state", "param_groups"} <= saved.keys():
         raise ValueError(
             f"An optimizer's checkpoint has 'state' and 'param_groups', but this has the keys "

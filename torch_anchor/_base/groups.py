@@ -7,8 +7,7 @@ from typing import Any
 import torch
 
 from .. import constraints
-from .._engine import shards
-from . import options
+from . import options, shards
 from .options import Group
 
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
-from torch.utils.weak import WeakIdKeyDictionary
 
-from .._engine.buffers import Declaration
-from . import capture, checkpoint, edits, groups, options, zero
+from .. import _stored
+from . import capture, checkpoint, groups, options, writes, zero
+from .buffers import Declaration
 from .options import Group
 
 Self = TypeVar("Self", bound="BaseOptimizer")
@@ -32,7 +32,7 @@ class BaseOptimizer(torch.optim.Optimizer):
     _takes_any_key = False
     """Whether a group may hold a key that looks like a misspelt option, as in torch."""
 
-    _writes: edits.Writes
+    _writes: writes.Writes
 
     def __new__(cls, *args: Any, **keywords: Any) -> Any:
         options.check_keywords(cls, keywords)
@@ -40,9 +40,7 @@ class BaseOptimizer(torch.optim.Optimizer):
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._create_attributes()
-        self._zero = zero.under_construction()
-        if self._zero.outer:  # ZeRO loads checkpoints without calling us
-            self._zero.outer.register_load_state_dict_post_hook(self._writes.forget)
+        zero.await_wrapper()
         torch.optim.Optimizer.__init__(self, params, defaults)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -110,8 +108,8 @@ class BaseOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a copy of a checkpoint, or refuse it and stay unchanged.
 
-        As in torch, the saved options replace the live ones. ``adapt``, ``growth``, ``average``
-        and ``constraint`` stay as you gave them if the checkpoint does not have them.
+        As in torch, the saved options replace the live ones. ``average`` and ``constraint`` stay as
+        you gave them if the checkpoint does not have them.
         """
         self._check_call("load_state_dict()")
         self._read_groups()
@@ -124,13 +122,30 @@ class BaseOptimizer(torch.optim.Optimizer):
         torch.optim.Optimizer.__setstate__(self, state)
         if not known:  # torch adds it to every optimizer that it loads
             self.defaults.pop("differentiable")
+        if "defaults" in state and any(map(_stored.is_old, self.param_groups)):  # a pickle
+            self.defaults = _stored.defaults(self.defaults, self.param_groups[0])
+            saved = torch.optim.Optimizer.state_dict(self)
+            self.param_groups = [self.defaults | _stored.options(g) for g in self.param_groups]
+            self.load_state_dict(saved)
         self._note_mode()
+
+    def _wrapped_by(self, outer: Any) -> None:
+        """Work inside a ZeroRedundancyOptimizer, which would load checkpoints without a call."""
+        self._zero, load = zero.Zero(outer), outer.load_state_dict
+
+        def load_state_dict(state_dict: dict[str, Any]) -> None:
+            self._read_groups()
+            checkpoint.check_outline(outer, state_dict)
+            loaded, entries = self._converted(state_dict, outer.param_groups)
+            self.state.clear()
+            load({"state": entries, "param_groups": loaded})
+            self._after_load()
+
+        outer.load_state_dict = load_state_dict
 
     def _create_attributes(self) -> None:
         # Containers that are never replaced: Lightning's wrapper would keep an assignment.
         self._zero = zero.Zero()
-        self._memos: dict[int, dict[str, Any]] = {}  # what each player keeps between steps
-        self._step_counts = WeakIdKeyDictionary()  # the host's copy of each counter
 
     def _whole_groups(self) -> list[Group]:
         return self._zero.whole(self.param_groups)
@@ -187,7 +202,7 @@ class BaseOptimizer(torch.optim.Optimizer):
     @contextlib.contextmanager
     def _own_writes(self) -> Iterator[None]:
         """Enclose a change of the weights outside a step, which no optimizer takes for an edit."""
-        with torch.no_grad(), edits.uncounted(self._all_params()):
+        with torch.no_grad(), writes.uncounted(self._all_params()):
             yield
             self._publish()
 
@@ -205,12 +220,20 @@ class BaseOptimizer(torch.optim.Optimizer):
         mine = set(self._all_params()) if _evaluating else set()
         return [other for other in _evaluating if not mine.isdisjoint(other._all_params())]
 
-    def _unpack(self, saved: dict[str, Any]) -> checkpoint.Unpacked:
+    def _converted(self, saved: dict[str, Any], wholes: list[Group]) -> checkpoint.Unpacked:
+        """Return the groups, and the state by its saved keys, in today's format. It may refuse."""
         loaded, state = [], {}
-        for old, live in zip(saved["param_groups"], self.param_groups, strict=True):
-            group, entries = self._unpack_group(old, live, checkpoint.entries(saved, old))
+        for old, live, whole in zip(saved["param_groups"], self.param_groups, wholes, strict=True):
+            group, entries = _stored.upgraded(old, checkpoint.entries(saved, old))
+            group, entries = self._unpack_group(group, live | {"params": whole["params"]}, entries)
             loaded.append({**group, "params": old["params"]})
-            for key, param in zip(old["params"], live["params"], strict=True):
+            state.update(entries)
+        return loaded, state
+
+    def _unpack(self, saved: dict[str, Any]) -> checkpoint.Unpacked:
+        (loaded, entries), state = self._converted(saved, self.param_groups), {}
+        for group, live in zip(loaded, self.param_groups, strict=True):
+            for key, param in zip(group["params"], live["params"], strict=True):
                 if key in entries and is_lazy(param):
                     state[param] = copy.deepcopy(entries[key])
                 elif key in entries:
@@ -220,7 +243,6 @@ class BaseOptimizer(torch.optim.Optimizer):
 
     def _after_load(self) -> None:
         self._writes.forget()
-        self._memos.clear()
         self._publish(broadcast=False)
 
     # The hooks.
@@ -240,9 +262,6 @@ class BaseOptimizer(torch.optim.Optimizer):
     def _declared(self, param: Tensor, group: Group) -> Declaration:
         """Declare the whole state of a parameter."""
         raise NotImplementedError
-
-    def _state_outline(self, group: Group) -> Any:
-        """Return what `_declared` depends on, beside which of the options are set."""
 
     def _is_evaluating(self, group: Group) -> bool:
         raise NotImplementedError
@@ -268,7 +287,3 @@ class BaseOptimizer(torch.optim.Optimizer):
 
     def _check_call(self, action: str) -> None:
         """Raise if the optimizer cannot take this call now."""
-
-    def _adaptation(self, group: Group) -> tuple[float, float, float] | None:
-        """Return a group's learned optimism, its lr multiplier and that one's lower bound."""
-        return None

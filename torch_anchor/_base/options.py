@@ -10,7 +10,6 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import Box, NonNegative
-from .numbers import DeviceNumbers
 
 Group = dict[str, Any]
 Rule = tuple[Callable[[Any], bool], str]
@@ -70,11 +69,6 @@ _RULES: dict[str, Rule] = {
     "c0": _POSITIVE_OR_NONE,
     "condition_number": (_number(lambda x: 1 <= x < math.inf), "a finite number, 1 or more"),
     "push": NON_NEGATIVE,
-    "adapt": FLAG,
-    "growth": (
-        lambda x: x is None or (_pair(x, _positive) and x[0] <= x[1]),
-        "the least and the largest factor on lr, such as (0.1, 100), or (1, 1) for none",
-    ),
     "average": (
         lambda x: FLAG[0](x) or is_fraction(x),
         "True, False, or the decay of the moving average, such as 0.999",
@@ -113,11 +107,9 @@ _OTHER_OPTIMIZERS = ("momentum", "nesterov")  # which scripts also hand to Adam
 
 def plain(name: str, value: Any) -> Any:
     """The value in built-in types: a checkpoint with NumPy scalars is not weights-only."""
-    if isinstance(value, DeviceNumbers):
-        value = value.tensor.tolist()
     # Hydra's lists, NumPy's arrays and tensors are all sequences, and share no base class.
     has_axis = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
-    is_pair = name in ("betas", "growth") and has_axis
+    is_pair = name == "betas" and has_axis
     if isinstance(value, list | tuple) or (is_pair and not isinstance(value, str | set | dict)):
         return tuple(plain(name, part) for part in value)
     # A tensor lr stays one, because its owner may change it in place.

@@ -1,6 +1,5 @@
-"""Finds an optimizer inside its wrappers. No other module knows of ZeroRedundancyOptimizer."""
+"""Finds an optimizer inside its wrappers. One of them, ZeRO, spreads it over the ranks."""
 
-import inspect
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._engine import shards
+from . import shards
 from .options import Group
 
 
@@ -63,8 +62,7 @@ class Zero:
 
 def is_zero(optimizer: Any) -> bool:
     """Tell whether this is a ZeroRedundancyOptimizer, without importing its slow module."""
-    module = sys.modules.get("torch.distributed.optim")
-    return isinstance(optimizer, getattr(module, "ZeroRedundancyOptimizer", ()))
+    return isinstance(optimizer, _zero_class())
 
 
 def unwrap(optimizer: Any) -> tuple[Any, Zero]:
@@ -79,18 +77,27 @@ def innermost(optimizer: Any) -> Any:
     return unwrap(optimizer)[0]
 
 
-def under_construction() -> Zero:
-    """Find the ZeroRedundancyOptimizer whose constructor is running, if any.
+def await_wrapper() -> None:
+    """Have each ZeroRedundancyOptimizer introduce itself to the optimizer of ours that it builds.
 
-    ZeRO does not tell the optimizer that it builds that it holds only some of the parameters, and
-    its ranks would then decide from different norms. The call stack is the only sign.
+    By itself ZeRO never says that the optimizer holds only some of the parameters, and the ranks
+    would then decide from different norms. So its attribute ``optim`` becomes a property.
     """
-    frame = inspect.currentframe()
-    while frame and not (
-        frame.f_code.co_name == "__init__"
-        # Reading the variables of any other frame would keep them alive.
-        and frame.f_globals.get("__name__") == "torch.distributed.optim.zero_redundancy_optimizer"
-        and is_zero(frame.f_locals.get("self"))
-    ):
-        frame = frame.f_back
-    return Zero(frame.f_locals["self"] if frame else None)
+    if (kind := _zero_class()) and "optim" not in vars(kind):
+        kind.optim = property(_held, _hold)
+
+
+def _zero_class() -> Any:
+    return getattr(sys.modules.get("torch.distributed.optim"), "ZeroRedundancyOptimizer", ())
+
+
+def _held(outer: Any) -> Any:
+    if "optim" not in vars(outer):
+        raise AttributeError("optim")
+    return vars(outer)["optim"]
+
+
+def _hold(outer: Any, inner: Any) -> None:
+    vars(outer)["optim"] = inner
+    if hasattr(inner, "_wrapped_by"):
+        inner._wrapped_by(outer)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._base import average, edits
-from .._base.player import players
-from .._engine import sampling
-from .._minimax.export import live_averages
-from .._minimax.optimizer import MinimaxOptimizer
+from .._average import checksum, ema
+from .._average.export import live_averages
+from .._average.optimizer import MinimaxOptimizer
+from .._average.player import players
+from .._base import sampling
 from .._monitor.hooks import untraced
 
 
@@ -33,7 +33,7 @@ class Averages:
         """Follow an optimizer that has just been built."""
         while self._held:
             for param, kept in _averages_of(self._held.pop()).items():
-                self._left_behind[param] = kept.detach(), int(edits.checksums(param))
+                self._left_behind[param] = kept.detach(), int(checksum.checksums(param))
         hold = untraced(lambda stepped, *_: self._held.add(stepped))
         self._optimizers[optimizer] = optimizer.register_step_post_hook(hold)
 
@@ -53,8 +53,8 @@ class Averages:
         found: dict[Tensor, Tensor] = {}
         for optimizer in list(self._optimizers):
             found |= _averages_of(optimizer)
-        for param, (kept, checksum) in list(self._left_behind.items()):
-            if param not in found and edits.matches(param, checksum):
+        for param, (kept, packed) in list(self._left_behind.items()):
+            if param not in found and checksum.matches(param, packed):
                 found[param] = kept
         return found
 
@@ -91,7 +91,7 @@ class Matcher:
             return tensor
         if (key := _memory(tensor)) not in self._made:  # Tied weights stay tied.
             kept = self._averages[param].to(tensor.device)
-            new = torch.empty_like(tensor).copy_(average.finite_or(kept, tensor))
+            new = torch.empty_like(tensor).copy_(ema.finite_or(kept, tensor))
             self._made[key] = new.requires_grad_(tensor.requires_grad), tensor
         return self._made[key][0]
 
@@ -99,7 +99,7 @@ class Matcher:
 def _averages_of(optimizer: MinimaxOptimizer) -> dict[Tensor, Tensor]:
     if _is_spread(optimizer):  # Often one rank saves alone, and it would wait for ever.
         return {}
-    shown = (average.swapped(p, group) for p in players(optimizer) for group in p.groups)
+    shown = (ema.swapped(p, group) for p in players(optimizer) for group in p.groups)
     return live_averages(optimizer) | {param: param for params in shown for param in params}
 
 
@@ -112,4 +112,4 @@ def _memory(tensor: Tensor) -> tuple[Any, ...]:
 
 
 def _sample(tensor: Tensor) -> tuple[float, ...]:
-    return tuple(torch.cat(sampling.views([tensor], [tensor])).tolist())
+    return tuple(torch.cat(sampling.pieces(tensor)).tolist())

@@ -55,11 +55,11 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--optimizer",
         choices=OPTIMIZERS,
-        default="adam",
-        help="adam (the default) builds MinimaxAdam for Adam and AdamW. soap builds MinimaxSOAP "
-        "for those and for RMSprop, and the script's lr then only carries the schedule",
+        default="soap",
+        help="soap (the default) builds MinimaxSOAP for Adam, AdamW and RMSprop, and the script's "
+        "lr then only carries the schedule. adam builds MinimaxAdam for Adam and AdamW",
     )
-    add("--adam-units", action="store_true", help="with soap: use the script's lr, to fine-tune")
+    add("--adam-units", action="store_true", help="use the script's lr, to fine-tune")
     add(
         "--save-average",
         action="store_true",

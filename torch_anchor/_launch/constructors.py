@@ -5,8 +5,8 @@ was imported earlier is reached too, and subclasses and pickles stay as they are
 """
 
 import functools
-import inspect
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +18,8 @@ from .successors import REPLACED
 
 originals: dict[Any, Callable[..., None]] = {}
 _open: list[Any] = []  # The innermost is in charge.
+_building: list[Any] = []  # what a replacement is building now
+_zeros: "weakref.WeakSet[Any]" = weakref.WeakSet()
 _one_at_a_time = threading.RLock()
 
 
@@ -38,6 +40,11 @@ def give_back(replacement: Any) -> None:
         kind.__init__ = original
 
 
+def zero_under_construction() -> Any:
+    """Return the ZeroRedundancyOptimizer that is building its optimizer now, if any."""
+    return next((outer for outer in _zeros if not hasattr(outer, "optim")), None)
+
+
 def _constructor(kind: type) -> Callable[..., None]:
     original = originals[kind]
 
@@ -46,23 +53,24 @@ def _constructor(kind: type) -> Callable[..., None]:
         with _one_at_a_time:
             replaced = REPLACED[_open[-1].settings.optimizer] if _open else ()
             if type(self) is kind and kind in replaced:
-                return _open[-1].construct(self, *args, **keywords)
+                _building.append(self)
+                try:
+                    return _open[-1].construct(self, *args, **keywords)
+                finally:
+                    _building.pop()
             original(self, *args, **keywords)
-            if _open and kind is Optimizer and (reason := _why_not(self, replaced)):
-                _open[-1].leave_alone(self, reason)
+            if zero.is_zero(self):  # It is about to build the real one.
+                _zeros.clear()
+                _zeros.add(self)
+            elif _open and kind is Optimizer and not _building:
+                _open[-1].leave_alone(self, _why_not(self, replaced))
         return None
 
     return __init__
 
 
-def _why_not(optimizer: Optimizer, replaced: tuple[type, ...]) -> str | None:
-    """For another class. None for one that is told of elsewhere, or that wraps the real one."""
-    kind, frame = type(optimizer), inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code is _open[-1].construct.__code__:
-            return None
-    if zero.is_zero(optimizer):
-        return None
+def _why_not(optimizer: Optimizer, replaced: tuple[type, ...]) -> str:
+    kind = type(optimizer)
     if isinstance(optimizer, BaseOptimizer):
         return "it is one of torch_anchor's already"
     if issubclass(kind, replaced):

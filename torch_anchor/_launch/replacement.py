@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._base import options, zero
-from .._minimax.optimizer import MinimaxOptimizer
+from .._average.optimizer import MinimaxOptimizer
+from .._base import options
 from .._monitor.roles import role
 from . import constructors, report, successors
 from .naming import network_names
@@ -32,7 +32,7 @@ def replace_adam(
     keep_adam: bool = False,
     average: bool = True,
     save_average: bool = False,
-    optimizer: str = "adam",
+    optimizer: str = "soap",
     adam_units: bool = False,
     generator: Labels = (),
     discriminator: Labels = (),
@@ -49,8 +49,8 @@ def replace_adam(
         average: Whether the optimizers keep a moving average of the weights.
         save_average: Beside each file of trained weights that is saved inside the block, write
             ``NAME.averaged.EXT``, which has the averaged weights in their place.
-        optimizer: ``"adam"`` builds `MinimaxAdam` and `MinimaxAdamW`. ``"soap"`` builds
-            `MinimaxSOAP`, also for ``RMSprop``, and the given lr then only carries the schedule.
+        optimizer: ``"soap"`` builds `MinimaxSOAP`, also for ``RMSprop``, and the given lr then only
+            carries the schedule. ``"adam"`` builds `MinimaxAdam` and `MinimaxAdamW`.
         adam_units: `MinimaxSOAP` takes the given lr in Adam's units, as a fine-tuning needs.
         generator: The optimizers that train a generator, where the names do not tell. Name each by
             its network's variable, its number or its line: ``"netG"``, 1 or ``"train.py:142"``.
@@ -66,7 +66,7 @@ def replace_adam(
         >>> with replace_adam() as optimizers:
         ...     opt = Adam([torch.ones(1)], lr=2e-4)
         >>> type(opt).__name__, optimizers == [opt]
-        ('MinimaxAdam', True)
+        ('MinimaxSOAP', True)
     """
     settings = Settings(**options.arguments(locals()))
     optimizers: list[MinimaxOptimizer] = []
@@ -166,7 +166,7 @@ class Replacement:
     def _identify(self, params: list[Tensor]) -> Identity:
         self._enter_process()
         self._built += 1
-        if outer := zero.under_construction().outer:
+        if outer := constructors.zero_under_construction():
             params = successors.tensors_in(outer.param_groups)
         names, line = network_names(params), calling_line()
         labels = [*names, line, str(self._built)]
@@ -198,7 +198,7 @@ class Replacement:
 
     def _watch(self, optimizer: Optimizer, identity: Identity) -> None:
         if self._watcher:
-            self._watcher.add(zero.under_construction().outer or optimizer, identity.name)
+            self._watcher.add(constructors.zero_under_construction() or optimizer, identity.name)
 
     def _enter_process(self) -> None:
         """A forked worker reports on its own optimizers. It skips atexit, but not `Finalize`."""

@@ -10,7 +10,6 @@ import torch.distributed as dist
 from torch.optim import Optimizer
 
 from .._base.options import caller_level
-from .._minimax.adam.classes import learned_by
 
 
 def say(message: str) -> None:
@@ -57,10 +56,7 @@ class Outcome:
     def _put_into_words(self) -> None:
         groups, self._groups = [group for group in self._groups if group["iteration"]], []
         self.steps = max((group["iteration"] for group in groups), default=0)
-        learned = (learned_by(group) for group in groups if "learned" in group)
-        values = dict.fromkeys("push {:.2f}, growth {:.2f}".format(*pair) for pair in learned)
-        steps = counted(self.steps, "step") if self.steps else "no step"
-        self._words = f"learned {'; '.join(values)} in {steps}" if values else f"took {steps}"
+        self._words = f"took {counted(self.steps, 'step') if self.steps else 'no step'}"
 
 
 def option(name: str, value: Any, is_launched: bool) -> str:

@@ -51,17 +51,17 @@ class Settings:
     def _refuse_contradictions(self) -> None:
         if self.keep_adam and self.monitor is None:
             raise ValueError("Keeping Adam without a monitor would do nothing. Give it a folder.")
-        if self.keep_adam and (self.save_average or self.optimizer != "adam"):
+        if self.keep_adam and self.save_average:
             raise ValueError(
-                "Keeping Adam replaces nothing, so there is no other optimizer and no average to "
-                "save. Ask for one or the other."
+                "Keeping Adam replaces nothing, so there is no average to save. Ask for one of the "
+                "two."
             )
         if self.save_average and not self.average:
             raise ValueError("The average is turned off, so it cannot be saved. Leave it on.")
         if self.adam_units and self.optimizer != "soap":
             raise ValueError(
                 "Adam's units are a choice for the optimizer 'soap', and MinimaxAdam always has "
-                "them. Ask for 'soap' too, or leave them out."
+                "them. Leave one of the two out."
             )
         for label in (label for label in self.labels if self.labels.count(label) > 1):
             raise ValueError(f"The optimizer {label!r} is named twice. Make one choice for it.")

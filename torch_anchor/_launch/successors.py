@@ -9,9 +9,9 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Adam, AdamW, RMSprop
 
 from .._base.options import Group
-from .._minimax.adam.classes import MinimaxAdam, MinimaxAdamW
-from .._minimax.soap.classes import MinimaxSOAP
-from .._minimax.soap.update import ANY_PLAYER, ROLES
+from .._soap.adam import MinimaxAdam, MinimaxAdamW
+from .._soap.optimizer import MinimaxSOAP
+from .._soap.rule import ANY_PLAYER, ROLES
 
 REPLACED: dict[str, tuple[type, ...]] = {"adam": (Adam, AdamW), "soap": (Adam, AdamW, RMSprop)}
 OUR_OPTIONS = ("average", "constraint", "player", "relative_step", "rotate", "optimism", "anchor")

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from .._minimax.optimizer import MinimaxOptimizer
+from .._average.optimizer import MinimaxOptimizer
 from .averages import Averages, Matcher
 from .report import counted, say
 from .saving import Interception, Saved

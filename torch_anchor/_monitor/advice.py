@@ -5,9 +5,8 @@ from typing import NamedTuple
 from torch.optim import Optimizer
 
 from .._anchored.core.optimizer import AnchoredOptimizer
-from .._base.optimizer import BaseOptimizer
 from .._base.options import Group
-from .._minimax.soap.classes import MinimaxSOAP
+from .._soap.optimizer import MinimaxSOAP
 
 
 class Family(NamedTuple):
@@ -31,7 +30,6 @@ FAMILIES = {
         "use MinimaxSOAP, or lower betas[0] and raise lr",
         against_collapse="lower betas[0] or add an R1 penalty",
     ),
-    "adaptive": Family(True, "give the push time to grow, and if this lasts add an R1 penalty"),
     "SOAP": Family(True, _PENALTY),
     "relative SOAP": Family(
         True,
@@ -52,8 +50,6 @@ def family_of(optimizer: Optimizer, group: Group) -> str:
     """Return the key in `FAMILIES` for one of the optimizer's groups."""
     if isinstance(optimizer, MinimaxSOAP):
         return "relative SOAP" if group["relative_step"] else "SOAP"
-    if isinstance(optimizer, BaseOptimizer) and group.get("adapt", "learned" in group):
-        return "adaptive"
     if "betas" in group:
         return "Adam"
     if isinstance(optimizer, AnchoredOptimizer):

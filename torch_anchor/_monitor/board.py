@@ -18,9 +18,8 @@ _CHARTS = {
     f"Won: gradient left < {GradientLeft.VANISHED}": f"{SIGNS}/gradient_left",
     f"Too small: straightness > {Straightness.STRAIGHT}": f"{SIGNS}/straightness",
     f"Too large: stride > {Stride.LONG}": f"{SIGNS}/stride",
+    f"Too large: overshoot > {Overshoot.OSCILLATING}": f"{SIGNS}/overshoot",
 }
-_FIXED_STEP = {f"Too large: overshoot > {Overshoot.OSCILLATING}": f"{SIGNS}/overshoot"}
-_LEARNED_STEP = {"Learned growth": "adapt/growth", "Learned push": "adapt/push"}
 _SAMPLES = {"Mode collapse: coverage far below precision": f"{SIGNS}/(precision|coverage)"}
 _LAYOUT_TAG = b"custom_scalars__config__"
 
@@ -43,7 +42,7 @@ class Board:
     def writes(self) -> bool:
         return self._writer is not None
 
-    def lay_out(self, adapts: bool, has_samples: bool) -> None:
+    def lay_out(self, has_samples: bool) -> None:
         """Fill the Custom Scalars tab with a chart for each fault, both players in each.
 
         A log shows only its last layout, so one that has any, or cannot be searched, is left alone.
@@ -53,8 +52,7 @@ class Board:
             return
         if any(map(_has_layout, self._folder.glob("*tfevents*"))):
             return
-        charts = _CHARTS | (_LEARNED_STEP if adapts else _FIXED_STEP)
-        charts |= _SAMPLES if has_samples else {}
+        charts = _CHARTS | (_SAMPLES if has_samples else {})
         layout = {title: ["Multiline", [tags]] for title, tags in charts.items()}
         self._call("add_custom_scalars", {SIGNS: layout})
 

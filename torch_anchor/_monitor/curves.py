@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._anchored.core.optimizer import AnchoredOptimizer
+from .._base import shards
 from .._base.options import Group
-from .._engine import shards
 from .snapshots import Moment, Snapshot, Source, cosine, difference, part, take
 
 
@@ -49,18 +49,12 @@ class Curves:
         if not isinstance(optimizer, AnchoredOptimizer):
             has_lr = all(group.get("lr") is not None for group in groups)  # Adafactor may have none
             self._scalars = {"step/size": float(groups[0]["lr"])} if has_lr else {}
-            for suffix, (first, *_) in self._parts().items() if has_lr else ():
-                self._scalars |= self._learned(suffix, first, float(first["lr"]))
             return
-        restarts = max(group["restarts"] for group in groups)
-        is_telling = restarts or not all(group.get("adapt") for group in groups)
-        self._scalars = {"anchor/restarts": restarts} if is_telling else {}
+        self._scalars = {"anchor/restarts": max(group["restarts"] for group in groups)}
         for suffix, (first, *_) in self._parts().items():
             c = optimizer.coefficients(first)
             values = {"step/size": c.step_size, "step/beta": c.beta, "step/gamma": c.gamma}
-            plain = {tag + suffix: value for tag, value in values.items()}
-            # Where it adapts, β and γ are always zero.
-            self._scalars |= self._learned(suffix, first, c.step_size) or plain
+            self._scalars |= {tag + suffix: value for tag, value in values.items()}
         constrained = [g for g in groups if "normal" in optimizer.buffers(g) and g["started"]]
         self._normals = take(constrained, self._opposite_normals)
         anchored = [group for group in groups if group["anchor"] != "none"]
@@ -83,15 +77,6 @@ class Curves:
         response = source.gram(move, self._change("field", field))
         sums = Sums(scalars["operator/norm_squared"], source.gram(last_move, move), response)
         return scalars | of_the_game([sums]), sums
-
-    def _learned(self, suffix: str, group: Group, step_size: float) -> dict[str, float]:
-        """Return the curves of a group that adapts. Each player has a push of its own."""
-        if not (learned := self._source.learned(group)):
-            return {}
-        values = {"step/size": step_size * learned.growth}
-        if suffix or not self._source.players():
-            values |= {"adapt/push": learned.push, "adapt/growth": learned.growth}
-        return {tag + suffix: value for tag, value in values.items()}
 
     def _parts(self) -> dict[str, list[Group]]:
         """Return the groups of the whole optimizer and of each player, by their tags' suffix."""

@@ -12,7 +12,6 @@ from .roles import are_discriminators
 from .sample_verdicts import collapse
 from .samples import Quality
 from .signs import CYCLE, LAG, History, Signs
-from .snapshots import Learned
 from .thresholds import (
     DWARFED,
     FEWEST_CYCLES,
@@ -35,7 +34,6 @@ class Player(NamedTuple):
     name: str
     signs: Signs
     history: History
-    learned: Learned | None
     family: str  # of its optimizer
     is_paused: bool = False
 
@@ -97,9 +95,7 @@ def _too_large(players: list[Player]) -> Finding | None:
     # Long steps are no fault while the gradients follow them smoothly, or are down to rounding.
     smoothest = min(player.signs.overshoot for player in players)
     for player in (p for p in players if p.signs.gradient_left > GradientLeft.GONE):
-        name, signs, history, learned, *_ = player
-        if learned and learned.can_shorten:  # It seeks the longest step that works, whatever lr is.
-            continue
+        name, signs, history, *_ = player
         swings = signs.overshoot > Overshoot.OSCILLATING and history.shrinkage > SHRINKING
         # A normalised step always rises to the edge of stability, and trains well there.
         if swings and smoothest > Overshoot.FOLLOWING and not player.advice.normalises:

@@ -110,7 +110,7 @@ class Monitor:
         self._discriminator = self._watches[sides.index(True)] if any(sides) else None
         for watch in self._watches:
             watch.attach(self._before, self._after)
-        self._board.lay_out(any(player.learned for player in self._players()), bool(samples))
+        self._board.lay_out(bool(samples))
         _attached.add(self)
         listen_to_all_steps(_offer_to_the_monitors, True)
 

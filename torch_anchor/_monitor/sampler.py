@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from .._engine import randomness
+from .._base import randomness
 from .hooks import untraced
 
 

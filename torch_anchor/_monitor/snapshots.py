@@ -2,27 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base import zero
-from .._base.optimizer import BaseOptimizer
+from .._base import shards, zero
 from .._base.options import Group
-from .._engine import shards
 
 # Neighbouring parameters of a group are joined into one flat tensor, which is kept under the first
 # of them: an operation for each small tensor would take longer than the arithmetic.
 Snapshot = dict[Tensor, Tensor]
 _MOST_JOINED = 2**22  # entries, which bounds the temporaries
-_CLEAR = 1.2  # of the least growth, which it jitters about
-
-
-class Learned(NamedTuple):
-    push: float
-    growth: float
-    can_shorten: bool  # whether the growth is clear of its lower bound
 
 
 class Source:
@@ -51,11 +42,6 @@ class Source:
             if "player" in group:
                 players.setdefault(str(group["player"]), []).append(group)
         return players
-
-    def learned(self, group: Group) -> Learned | None:
-        """Return what a group has learned, if it adapts."""
-        found = isinstance(self.optimizer, BaseOptimizer) and self.optimizer._adaptation(group)
-        return Learned(*found[:2], can_shorten=found[1] > _CLEAR * found[2]) if found else None
 
     def norm_squared(self, a: Snapshot) -> float:
         return self.zero.norm_squared(a.items())

@@ -17,11 +17,6 @@ def in_words(evidence: Evidence) -> str:
                 "Change nothing." if is_sure else "That says nothing of the samples' quality."
             )
     lines += [samples_in_words(quality)] if quality else []
-    lines += [
-        f"Learned by {p.name}: push {p.learned.push:.2f}, growth {p.learned.growth:.2f}."
-        for p in players
-        if p.learned
-    ]
     return "\n".join(lines)
 
 

@@ -8,9 +8,8 @@ import torch
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .._base import zero
+from .._base import shards, zero
 from .._base.options import Group
-from .._engine import shards
 from .advice import family_of
 from .curves import Curves, Sums
 from .diagnosis import Player
@@ -123,7 +122,7 @@ class Watch:
             probe, first = self._probe(name, groups), (groups or self.optimizer.param_groups)[0]
             word = name or self.name or "model"
             title = f"the {word}" if len(word) > 3 else f"player {word}"
-            facts = self.source.learned(first), family_of(self.optimizer, first), not groups
+            facts = family_of(self.optimizer, first), not groups
             players[name] = Player(title, probe.signs(), probe.history(), *facts)
         return players
 

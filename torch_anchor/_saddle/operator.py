@@ -8,8 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._base import zero
-from .._engine import shards
+from .._base import shards, zero
 from .lipschitz import differentiate, jacobian_norm
 
 Losses = Tensor | Sequence[Tensor]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine import randomness
+from .._base import randomness
 from .._saddle.batchnorm import frozen_statistics
 from .._saddle.operator import Closure, SaddleOperator
 from ..problems import Problem

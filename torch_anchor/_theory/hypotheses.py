@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine import shards
+from .._base import shards
 from ..problems import Oracle, Problem
 
 _ROUNDING = 1000  # epsilons of the terms of G, by which two ways to compute it may differ

@@ -7,12 +7,12 @@
 With the others it is EAG, with Adam's direction d for G. The lead is what ẑ adds.
 """
 
-from ..._base import direction
 from ..._base.options import Group
-from ..._engine.operations import Scalar
-from ..._engine.vectors import Vectors
+from ..._base.scalars import Scalar
 from ..core.method import Method
 from ..core.progress import Progress
+from ..engine.vectors import Vectors
+from . import direction
 from .average import Average, travel
 from .optimistic import move_anchor
 
@@ -34,7 +34,7 @@ def correct(method: Method, v: Vectors, group: Group) -> None:
     gradient = direction.gradient(v, group)
     v.weights.add_(v.lead, -1)
     if group["anchor"] == "average":
-        travel(v, group, gradient, push=0.0, unit=1.0, growth_in_units=1.0)
+        travel(v, group, gradient, push=0.0)
     else:
         v.weights.adam_(gradient, 1 - direction.shrinkage(group), group)
         method.project(v, group, 0.0)

@@ -8,12 +8,12 @@
 The weights are ẑ, and the lead is ẑ − w.
 """
 
-from ..._base import direction
 from ..._base.options import ANCHOR_SIGN, Group
-from ..._engine.vectors import Vectors
 from ..core.anchors import POSITION
 from ..core.method import Method
 from ..core.progress import Progress
+from ..engine.vectors import Vectors
+from . import direction
 
 
 def advance(method: Method, v: Vectors, group: Group) -> None:

@@ -1,12 +1,8 @@
 """The two ways to keep an anchor in the buffer ``anchor``."""
 
-from collections.abc import Iterable
-from typing import Any
-
-from ..._base import average
 from ..._base.options import Group
-from ..._engine.operations import Scalar
-from ..._engine.vectors import Vectors
+from ..._base.scalars import Scalar, forgetting_rate
+from ..engine.vectors import Vectors
 from . import sequences
 from .progress import Progress
 
@@ -37,7 +33,7 @@ class Anchor:
         """The weight of the new iterate in an average anchor. Zero for the others."""
         if group["anchor"] != "average":
             return 0.0
-        return average.rate(Progress(group).age, _FORGETTING)
+        return forgetting_rate(Progress(group).age, _FORGETTING)
 
 
 class Offset(Anchor):
@@ -48,10 +44,6 @@ class Offset(Anchor):
 
     def factors(self, group: Group) -> dict[str, Scalar]:
         """Weights − anchor, as a factor for each buffer."""
-        raise NotImplementedError
-
-    def drop_stale(self, group: Group, entries: Iterable[dict[str, Any]], gradients: int) -> None:
-        """Zero what format 1 brought from an older run. The group has taken so many gradients."""
         raise NotImplementedError
 
     def positions(self, group: Group) -> tuple[str, ...]:

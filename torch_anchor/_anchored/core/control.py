@@ -1,27 +1,17 @@
 """What sets a method's step size, and when it restarts. Each optimizer holds one control."""
 
-from collections.abc import Sequence
-
 from ..._base.options import Group
-from ..._engine.jobs import Job
 from . import progress, restarts, schedule
 from .method import Method
 from .progress import Progress
 
 
 class StepControl:
-    """The step is ``lr`` times the method's own decay. A subclass searches or learns it."""
-
-    learned_keys: tuple[str, ...] = ()
-    """What `memory` may return."""
+    """The step is ``lr`` times the method's own decay. A subclass searches for it."""
 
     def counters(self) -> Group:
         """The plain values, beside the options, with which every group begins."""
         return progress.at_first()
-
-    def memory(self, group: Group) -> Group:
-        """The further values with which this group begins, because of an optional option."""
-        return {}
 
     def complete(self, method: Method, group: Group) -> None:
         """Fill in the options of a new group that follow from others."""
@@ -40,6 +30,3 @@ class StepControl:
                 progress.start_over(group)
             if (now := Progress(group)).age == 0:
                 now.first_residual = residual
-
-    def learn(self, method: Method, jobs: Sequence[Sequence[Job]]) -> None:
-        """Take in what each group's jobs observed, before the counters advance."""

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..._base import options
+from ..._base.buffers import Declaration, refit
 from ..._base.optimizer import BaseOptimizer
 from ..._base.options import Group
-from ..._engine.buffers import Buffers, Declaration, refit
-from ..._engine.jobs import Job, bind
-from ..._engine.operations import Operation, Scalar
-from ..._engine.vectors import Vectors
+from ..._base.scalars import Scalar
+from ..engine.jobs import Buffers, Job, bind
+from ..engine.operations import Operation
+from ..engine.vectors import Vectors
 from . import schedule
 from .anchors import POSITION, Anchor
 from .progress import Progress

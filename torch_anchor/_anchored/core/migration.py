@@ -1,17 +1,19 @@
 """Brings a group's buffers up to date with the format, the options and the parameters.
 
 This waits for the first step or view. An offset needs the weights, which may be loaded after the
-optimizer, and ZeRO loads state without calling us.
+optimizer.
 """
 
 import torch
 from torch import Tensor
 
+from ... import _stored
 from ..._base.options import Group
-from ..._engine.vectors import Vectors
+from ..._base.shards import local
+from ..engine.vectors import Vectors
 from .anchors import Offset
 from .method import Method
-from .progress import FORMAT_VERSION, Progress, read_idle
+from .progress import FORMAT_VERSION, Progress
 
 Forms = dict[int, tuple[bool, object]]
 """By a group's place: whether its anchor was last kept as an offset, and in which state entry."""
@@ -24,8 +26,6 @@ def update(method: Method, forms: Forms, formats: bool = True) -> None:
         entry = state.get(group["params"][0]) if group["params"] else None
         count, has_new = count + len(group["params"]), has_new or entry is None
         now = Progress(group)
-        if isinstance(now.idle, str):  # ZeRO has loaded a plain checkpoint
-            now.idle = read_idle(now.idle)[0]
         is_old = now.format_version == 1
         if is_old and not formats:
             continue
@@ -51,7 +51,9 @@ def _reflect(method: Method, group: Group) -> None:
     method._run(v.program, group, params)
     if now.format_version == 1:
         gradients = now.iteration * len(method.phases()) + now.phase
-        offset.drop_stale(group, (method.state[param] for param in params), gradients)
+        entries = (method.state[param] for param in params)
+        anchors = [(local(entry["anchor"]), entry["step"]) for entry in entries]
+        _stored.drop_stale_anchors(group, anchors, gradients)
 
 
 def _drop_swapped_parameters(method: Method) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..._base import options
-from ..._engine.kernels import run_traceable
+from ..engine.kernels import run_traceable
 from . import progress, stepping
 from .method import Phase as Phase
 from .storage import Storage
@@ -23,7 +23,7 @@ _COMMON_DEFAULTS = {
 
 
 class AnchoredOptimizer(Storage):
-    """The base of all methods: it owns phases, state, option checks and checkpoints.
+    """The base of the anchored methods: it owns phases, state, option checks and checkpoints.
 
     Each `step` reads ``.grad``, advances one phase, and leaves the weights where the method needs
     its next gradient. It never writes to ``.grad``. So between steps the weights may be a
@@ -71,8 +71,7 @@ class AnchoredOptimizer(Storage):
     def restart(self) -> None:
         """Start over from the iterate: the weights and the anchor go there, and k returns to zero.
 
-        Adam's moments and `iteration` carry on, and ``adapt`` learns afresh. To start from other
-        weights, load them afterwards.
+        Adam's moments and `iteration` carry on. To start from other weights, load them afterwards.
         """
         self._check_call("restart()")
         self._catch_up()
@@ -80,7 +79,7 @@ class AnchoredOptimizer(Storage):
             self._go_to_iterate(group)
         for group in self.param_groups:
             progress.start_over(group)
-            group.update(self._step_control.memory(group), phase=0)
+            group["phase"] = 0
         self._writes.forget()
         self._before_and_shown.clear()
         self._publish()

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._base import shards
 from ..._base.options import Group
 from ..._base.zero import Zero
-from ..._engine import shards
 from .progress import Progress
 
 _SUFFICIENT = 0.1  # of the residual at the last restart

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..._base.options import ANCHOR_SIGN, Group
-from ..._engine.operations import step_size_of
+from ..._base.scalars import step_size_of
 from . import sequences
 from .anchors import Anchor
 from .progress import Progress

@@ -1,12 +1,11 @@
 """The state machine: plans one phase for all groups, and only then runs it."""
 
-import itertools
 from typing import Any
 
 import torch
 
 from ..._base import options
-from ..._engine.jobs import Job
+from ..engine.jobs import Job
 from . import progress, restarts, schedule
 from .method import Method, Phase
 from .progress import Progress
@@ -46,12 +45,11 @@ def advance(method: Views, compiling: bool) -> list[Any]:
     left = []
     for job in preparations + beginnings:
         job.run()
-    for job in itertools.chain(*updates):
+    for job in updates:
         if compiling and job.traceable:
             left.append(job.for_compiler())
         else:
             job.run()
-    method._step_control.learn(method, updates)
     for group, now, (places, _) in zip(groups, map(Progress, groups), idle, strict=True):
         now.started, now.idle, now.phase = True, places, 0 if ends else now.phase + 1
         if ends:
@@ -87,13 +85,13 @@ def _take_back(method: Method, idle: Idle) -> list[Job]:
     return jobs
 
 
-def _plan(method: Method, phase: Phase, idle: Idle) -> tuple[list[Job], list[list[Job]]]:
-    """The jobs that begin new groups, and each group's jobs for the phase."""
+def _plan(method: Method, phase: Phase, idle: Idle) -> tuple[list[Job], list[Job]]:
+    """The jobs that begin new groups, and those of the phase."""
     beginnings, updates = [], []
     for group, (places, _) in zip(method.param_groups, idle, strict=True):
         params = group["params"]
         if not Progress(group).started:
             beginnings += method._bind(method._record(method._begin, group), group, params)
         active = [param for param in params if param.grad is not None] if places else params
-        updates.append(method._bind(method._record(phase, group), group, active))
+        updates += method._bind(method._record(phase, group), group, active)
     return beginnings, updates

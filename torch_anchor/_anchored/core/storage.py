@@ -40,7 +40,6 @@ class Storage(Views):
         implied = {"lr"} if group["lr"] is None and "lipschitz" in group else set()
         options.check_values(group["method"], group, set(self._option_names(group)) - implied)
         options.check_first_lr(group["method"], group, self.defaults)
-        group.update(self._step_control.memory(group))
         self._step_control.complete(self, group)
         self.check(group)
         smallest_c0 = schedule.smallest_c0(self._final_step(group))
@@ -72,7 +71,7 @@ class Storage(Views):
         for key, entry in entries.items():
             if entry and Progress(group).started:
                 checkpoint.require(needed, entry, f"the state of parameter {key!r}")
-        return {**self._step_control.memory(group), **group}, entries
+        return group, entries
 
     def _after_load(self) -> None:
         super()._after_load()
@@ -80,9 +79,8 @@ class Storage(Views):
 
     def _from_adam(self, old: Group, live: Group) -> Group:
         """Take over Adam's options and moments. The anchor starts at the weights."""
-        ours = {name: live[name] for name in live if name not in self._step_control.learned_keys}
         fresh = {**progress.at_restart(), "phase": 0, "idle": (), "format_version": FORMAT_VERSION}
-        return {**ours, **checkpoint.adams_options(old, live), **fresh}
+        return {**live, **checkpoint.adams_options(old, live), **fresh}
 
     def _from_ours(self, old: Group, live: Group, entries: Entries) -> Group:
         source, owner = old.get("method", "an optimizer from outside torch_anchor"), live["method"]

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..._base import edits
+from ..._base import writes
+from ..._base.buffers import REMAINDER, unrounded
 from ..._base.options import Group
-from ..._engine import operations
-from ..._engine.buffers import REMAINDER, unrounded
-from ..._engine.shards import local
-from ..._engine.vectors import Vectors
+from ..._base.shards import local
+from ..engine import operations
+from ..engine.vectors import Vectors
 from . import migration
 from .anchors import Offset
 from .control import StepControl
 from .method import Method
 from .progress import AT_ITERATE, Progress
+from .sentinel import Sentinel
 
 
 class Views(Method):
@@ -31,7 +32,7 @@ class Views(Method):
         self._open_blocks: list[list[tuple[Tensor, Tensor]]] = []
         self._before_and_shown: dict[tuple[Tensor, str], tuple[Tensor, Tensor]] = {}
         self._forms: migration.Forms = {}
-        self._writes: edits.Sentinel = edits.Sentinel()
+        self._writes: Sentinel = Sentinel()
         self._step_control = self._step_control_type()
 
     def at_iterate(self) -> contextlib.AbstractContextManager[None]:
@@ -113,7 +114,7 @@ class Views(Method):
         ]
         self._open_blocks.append([(tensor, tensor.detach().clone()) for tensor in tensors])
         is_nested = len(self._open_blocks) > 1
-        with edits.uncounted([] if is_nested else self._all_params()):
+        with writes.uncounted([] if is_nested else self._all_params()):
             try:
                 if is_nested:
                     _restore(self._open_blocks[0])

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from ..._base import shards
+from ..._base.buffers import REMAINDER, unrounded
 from ..._base.options import Group
-from ..._engine import shards
-from ..._engine.buffers import REMAINDER, unrounded
-from ..._engine.shards import dot, local
+from ..._base.shards import dot, local
 from ..core import restarts
 from ..core.control import StepControl
 from ..core.method import Method

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from ..._base.options import Group
-from ..._engine.vectors import Vector, Vectors
 from ..core.method import Method, Phase
 from ..core.progress import Progress
+from ..engine.vectors import Vector, Vectors
 from .verdict import Search
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._engine import shards
+from ..._base import shards
 from ...constraints import Constraint, rehearse
 from ...problems import Problem
 from ..modes import Fallback

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._engine import shards
+from ..._base import shards
 from ..._saddle.operator import SaddleOperator, _parameters
 from .game import NO_GRADIENT, Game, whole
 

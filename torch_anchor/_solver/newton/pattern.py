@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._engine.kernels import concatenated
+from ..._base.lists import concatenated
 
 _WIDEST_IN_A_BATCH = 64
 _LARGEST_SPECTRUM = 512  # rows, beyond which the eigenvalues would cost more than Newton's step

@@ -1,0 +1,41 @@
+"""Monitor's benchmarks run, and their stored runs give the manual's tables."""
+
+from dataclasses import replace
+
+from benchmarks.monitor import collapse, slow_wins, tasks
+from support import ROOT
+
+
+def test_the_stored_runs_give_the_documented_error_rates():
+    runs, page = tasks.stored(tasks.STORED), (ROOT / "docs/results/monitor.md").read_text("utf-8")
+    assert len(runs) == len(tasks.HELD_OUT) * len(tasks.KINDS) * len(tasks.SEEDS)
+    table, errors = tasks.report(runs).split("\n\n")
+    assert table in page and f"wrong on {len(errors.splitlines())} of " in page
+    long_runs = tasks.stored(slow_wins.STORED)
+    assert len(long_runs) == len(slow_wins.GAMES) * len(slow_wins.METHODS)
+    assert slow_wins.report(long_runs) in page
+
+
+def test_the_benchmark_of_all_tasks_runs_and_resumes(tmp_path, capsys):
+    command = ["--tasks", "ring", "--steps", "20", "--seeds", "0", f"--results={tmp_path}/runs"]
+    for _ in range(2):
+        tasks.main(command)
+        assert "| Tuned Adam | 0 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
+    assert len((tmp_path / "runs").read_text().splitlines()) == len(tasks.KINDS)
+
+
+def test_so_does_that_of_slow_wins(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(slow_wins, "METHODS", {"Adam": "Adam"})
+    slow_wins.main(["--tasks", "demo", "--steps", "20", f"--results={tmp_path}/runs"])
+    ((rise, seen),) = tasks.stored(tmp_path / "runs").values()
+    assert rise >= 1 and "| too short | too short |" in capsys.readouterr().out
+
+
+def test_the_benchmark_sorts_every_run(monkeypatch, capsys):
+    def brief(task, **changes):
+        return replace(task, steps=20, **changes) if "critic_pace" in changes else task
+
+    monkeypatch.setattr(collapse, "replace", brief)
+    collapse.main(["--tasks", "ring", "--seeds", "0"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert sum(int(count) for row in rows for count in row[2:5]) == 5

@@ -1,0 +1,1 @@
+"""`MinimaxOptimizer`: one gradient in a step, and an EMA of the weights."""

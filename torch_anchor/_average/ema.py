@@ -1,0 +1,111 @@
+"""EMA of the weights. ``eval()`` swaps it into the model. Loading other weights resets it."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import shards
+from .._base.buffers import Buffer, Declaration, exact_weights
+from .._base.options import Group
+from .._base.scalars import beside, forgetting_rate, larger
+from . import checksum
+from .player import Player
+
+AVERAGE, CHECKSUM = "average", "checksum"
+NOT_SWAPPED = -1  # the checksum of a tensor that eval() has left as it was
+
+_DECAY = 0.999  # for average=True
+_WINDOWS = 20  # Until the decay takes over, the average spans a twentieth of the run.
+_REPAIR_PERIOD = 50  # steps between two searches for entries that are not finite
+_KEPT = {AVERAGE: Buffer(starts_at_weights=True), CHECKSUM: Buffer((), torch.int64)}
+_NOT_KEPT = {**_KEPT, AVERAGE: None}
+
+Blend = Callable[[dict[str, Any], Tensor], None]
+"""Takes some weights into the average that their state holds."""
+
+
+def declare(group: Group) -> Declaration:
+    """Declare a parameter's state. A distributed checkpoint wants the checksum at all times."""
+    return _KEPT if group["average"] or group["shows_average"] else _NOT_KEPT
+
+
+def exists(group: Group) -> bool:
+    """Tell whether the group keeps an average that has taken in a step. This reads the device."""
+    return bool(group["average"] and float(group["averaged"][1]))
+
+
+def blender(group: Group, count: Any) -> Blend:
+    """Return this step's `Blend`, for an average that holds so many steps."""
+    if not group["average"]:
+        return lambda state, weights: None
+    decay = _DECAY if group["average"] == 1 else group["average"]
+    rate = larger(forgetting_rate(count, _WINDOWS), 1 - decay)
+    # A replayed graph cannot choose its steps.
+    repairs = group.get("capturable") or group["iteration"] % _REPAIR_PERIOD == 0
+
+    def blend(state: dict[str, Any], weights: Tensor) -> None:
+        average = shards.local(state[AVERAGE])
+        weights = shards.local(weights).to(average.dtype)
+        average.lerp_(weights, beside(average, rate) if isinstance(rate, Tensor) else rate)
+        if repairs:
+            average.copy_(finite_or(average, weights))
+
+    return blend
+
+
+def trusted(player: Player, ignored: Collection[Tensor]) -> set[Tensor]:
+    """Return the parameters whose average belongs to the weights that the model now holds."""
+    probe, usual = player.memo["probe"], player.numbers()[2]
+    was_replaced, _ = probe.compare(probe.read(ignored), usual, player.zero, player.may_read)
+    # The probe misses an edit of a few entries, or a load of nearly the same weights.
+    flags = player.optimizer._writes.unusual(player.key, player.all_params)
+    written = player.like.new_tensor(flags)
+    for layout in dict.fromkeys(map(shards.spread, player.all_params)):
+        written = shards.add_up_shards(written, *layout)
+    flags = [count > 0 for count in player.zero.add_up(written).tolist()]
+    if was_replaced or 2 * sum(flags) > len(flags):
+        return set()
+    averaged = {param for group in player.groups if exists(group) for param in player.held(group)}
+    return averaged - {p for p, flag in zip(player.all_params, flags, strict=True) if flag}
+
+
+def swap_in(player: Player, group: Group, params: set[Tensor]) -> None:
+    """Let the weights and the average of some parameters trade places, which loses no bit."""
+    for param in player.held(group):
+        entry = player.state[param]
+        if param in params:
+            _swap(param, entry, finite_or)
+        entry[CHECKSUM].fill_(checksum.checksums(param) if param in params else NOT_SWAPPED)
+    group["shows_average"] = True
+
+
+def swap_out(player: Player, group: Group) -> None:
+    """Undo `swap_in`. A tensor that was edited since stays, and its average starts again."""
+    for param, shown in swapped(player, group).items():
+        if checksum.matches(param, shown):
+            _swap(param, player.state[param], lambda kept, _: kept)
+        else:
+            player.state[param][AVERAGE].copy_(param)
+    group["shows_average"] = False
+
+
+def swapped(player: Player, group: Group) -> dict[Tensor, int]:
+    """Return the group's parameters that hold their average now, with their checksums."""
+    held = player.held(group) if group["shows_average"] else []
+    checksums = {param: int(player.state[param][CHECKSUM]) for param in held}
+    return {param: shown for param, shown in checksums.items() if shown != NOT_SWAPPED}
+
+
+def finite_or(average: Tensor, weights: Tensor) -> Tensor:
+    """Return the average, and the weights where an infinite or a NaN weight has spoilt it."""
+    return torch.where(average.isfinite(), average, weights)
+
+
+def _swap(param: Tensor, entry: dict[str, Any], choose: Callable[..., Tensor]) -> None:
+    with exact_weights(param, entry) as exact:
+        weights, kept = shards.local(exact), shards.local(entry[AVERAGE])
+        before = weights.clone()
+        weights.copy_(choose(kept, before))
+        kept.copy_(before)

@@ -1,1 +1,0 @@
-"""The optimizers that take one gradient in a step, and keep an EMA of the weights."""

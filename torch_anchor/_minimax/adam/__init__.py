@@ -1,1 +1,0 @@
-"""`MinimaxAdam`: Adam with an adaptive learning-rate multiplier and adaptive optimism."""

@@ -1,1 +1,0 @@
-"""MinimaxSOAP: the class, its rule, its eigenbases and its schedule."""

@@ -1,0 +1,1 @@
+"""The rule for GANs, which `rule` holds, and the classes that run it."""

@@ -1,0 +1,336 @@
+"""MinimaxSOAP: its arguments, the methods that call the rule, and its checkpoints."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._average import ema
+from .._average.optimizer import FORMAT_VERSION, MinimaxOptimizer, was_left_behind
+from .._average.player import Player
+from .._base import checkpoint, options, shards
+from .._base.buffers import COUNTER, REMAINDER, Buffer, exact_weights
+from .._base.checkpoint import Entries
+from .._base.options import FLAG, NON_NEGATIVE, Group, one_of
+from .._base.projection import project
+from .._base.scalars import beside, larger, precision_of, step_size_of
+from ..constraints import Box, NonNegative
+from . import batches, blocks, rule, schedule, stacks
+from .rule import ANY_PLAYER, ROLES, Layer, Role
+
+SCHEDULERS_KEYS = ("initial_lr", "max_lr", "min_lr", "max_momentum", "base_momentum", "swa_lr")
+_ANCHORS = ("moving", "origin", "both", "none")
+_HOOKS = ("update", "direction", "step_length", "anchored_move")
+_RULES: dict[str, options.Rule] = {
+    "relative_step": (
+        lambda x: FLAG[0](x) or options.is_fraction(x),
+        "True, False, or the first step as a share of a layer's size, such as 0.1",
+    ),
+    "rotate": FLAG,
+    "capturable": FLAG,
+    "optimism": NON_NEGATIVE,
+    "anchor": (one_of(None, *_ANCHORS), f"None, {', '.join(map(repr, _ANCHORS))}"),
+}
+
+
+class MinimaxSOAP(MinimaxOptimizer):
+    """An optimizer for GANs and other adversarial training that needs no learning rate.
+
+    It runs Adam in the eigenbasis of each layer's gradient covariance, as SOAP does
+    ([Vyas et al., 2024](https://arxiv.org/abs/2409.11321)). Each layer's step is relative to its
+    size, and the weights are pulled toward a moving anchor. `eval` shows an EMA of the weights.
+    There is no convergence theory, and the rule may improve from one release to the next. Its
+    arguments and its checkpoints will keep working. It also loads the checkpoints of Adam, RMSprop
+    and `MinimaxAdam`.
+
+    Every argument can be set for a single group. A layer skips a gradient that is not finite.
+
+    Args:
+        lr: Leave it out to train from scratch: the groups then hold 1.0, which a scheduler may
+            scale. Give it to fine-tune a pretrained model: the step is then in Adam's units.
+        betas: The decays of the momentum and of the variance.
+        eps: It is added to the gradient's root mean square, in quadrature.
+        weight_decay: Decoupled, as in AdamW. With the relative step, it takes what AdamW's would
+            at the same ``lr``, or at 0.001 if that is less.
+        player: ``"generator"`` or ``"discriminator"``. It picks the step and the ``anchor``.
+            A group may also have any other name, which counts as none.
+        maximize: Ascend the gradient.
+        average: True, False or the decay of the EMA, as in `MinimaxOptimizer`.
+        relative_step: True keeps the relative step although an ``lr`` is given, which then only
+            carries the schedule. A number also sets the first step over a layer's size, which is
+            0.14 for a generator, 0.08 for a discriminator, and otherwise 0.12.
+        rotate: False leaves out the eigenbasis, and with it the matrix products.
+        optimism: The step follows m + optimism · (m − the last m), where m is the momentum.
+        anchor: ``"moving"`` follows the weights and damps their circling, for one copy of them.
+            ``"origin"`` pulls the weight matrices toward zero, by a share that fades as 1/k and
+            rises where a layer has grown, so that a network cannot memorise its data. A
+            discriminator has ``"both"``, or ``"moving"`` in Adam's units. A generator has
+            ``"none"``, and any other ``"moving"``.
+        constraint: `Box` or `NonNegative`, which clamps the weights after each step. Such a
+            group is not rotated, since a rotated step that is clamped stops at a wrong point.
+
+    Attributes:
+        process_group: Set it to DDP's group if its ranks have different kinds of device. The first
+            rank then sends each new basis to the others, so every rank must take every step.
+
+    Examples:
+        >>> import torch
+        >>> z = torch.zeros(1)
+        >>> opt = MinimaxSOAP([z])
+        >>> for _ in range(1000):
+        ...     z.grad = z - 2
+        ...     opt.step()
+        >>> _ = opt.eval()
+        >>> round(z.item(), 2)
+        2.0
+    """
+
+    process_group: Any = None
+    _optional: tuple[str, ...] = ("player", "constraint")
+    _names = batches.Names()
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor | None = None,
+        betas: Sequence[float | Tensor] = (0.5, 0.95),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        *,
+        player: str | None = None,
+        maximize: bool = False,
+        average: bool | float = 0.999,
+        relative_step: bool | float | None = None,
+        rotate: bool = True,
+        optimism: float = 1.0,
+        anchor: str | None = None,
+        constraint: Box | NonNegative | None = None,
+    ) -> None:
+        check_player(type(self).__name__, player)
+        lr = schedule.Placeholder(schedule.PLACEHOLDER_LR) if lr is None else lr
+        super().__init__(**options.arguments(locals()))
+
+    # The rule. A subclass that overrides one of these four gets one whole parameter in each call.
+
+    def update(
+        self, weights: Tensor, gradient: Tensor, state: dict[str, Any], group: Group
+    ) -> None:
+        """Take a layer's step: `direction`, `step_length`, the weight decay and `anchored_move`.
+
+        Beside the buffers, which must be changed in place, ``state`` holds the functions
+        ``"rotate"`` and ``"rotate_back"``, the layer's ``"size"``, its ``"age"`` in steps, and the
+        player's ``"iteration"``. A gradient that was not finite arrives as zeros.
+        """
+        direction = self.direction(gradient, state, group)
+        length = self.step_length(state, group)
+        if group["weight_decay"] and group.get("decoupled_weight_decay", True):
+            weights.mul_(1 - schedule.shrinkage(group))
+        length = length if isinstance(length, Tensor) else beside(weights, length)
+        self.anchored_move(weights, direction, length, state, group)
+
+    def direction(self, gradient: Tensor, state: dict[str, Any], group: Group) -> Tensor:
+        """Return the direction to descend against, with entries of about 1."""
+        beta1 = float(group["betas"][0])
+        return rule.direction(gradient, _layer(state), beta1, group["optimism"], group["eps"])
+
+    def step_length(self, state: dict[str, Any], group: Group) -> Tensor | float:
+        """Return the factor on a layer's direction."""
+        layer = _layer(state)
+        if not group["relative_step"]:
+            return rule.warm_up(layer) * step_size_of(group)
+        first_step = schedule.share(group) * role_of(group).first_step
+        return rule.warm_up(layer) * rule.relative_step(layer, first_step, state["iteration"])
+
+    def anchored_move(
+        self,
+        weights: Tensor,
+        direction: Tensor,
+        length: Tensor,
+        state: dict[str, Any],
+        group: Group,
+    ) -> None:
+        """Subtract ``length * direction`` from the weights, and pull them toward the anchors."""
+        layer, k = _layer(state), state["iteration"]
+        if layer.growth is not None:
+            strength = abs(schedule.share(group)) * (k % rule.PULL_PERIOD == 0)
+            rule.pull_to_origin(weights, layer.growth, strength, k)
+        rule.move(weights, direction, length, layer.anchor_offset)
+
+    def buffers(self, param: Tensor, group: Group) -> Mapping[str, Buffer | None]:
+        names, axes = self._names, self._axes(param, group)
+        has_momentum, has_offset = self._state_outline(group)[1:]
+        variance = Buffer(axes.rotated_shape, precision_of(param)) if axes else Buffer()
+        if param.is_complex() and not axes and "rotate" in self.defaults:
+            variance = Buffer(shards.real_shape(param), precision_of(param))
+        return stacks.declare(param, axes) | {
+            names.variance: variance,
+            names.largest_variance: variance if group.get("amsgrad") else None,
+            names.momentum: Buffer() if has_momentum else None,
+            names.anchor_offset: Buffer() if has_offset else None,
+        }
+
+    def check(self, group: Group) -> None:
+        options.check_values(type(self).__name__, group, self._option_names(group), _RULES)
+        options.check_box(group)
+        name = str(group.get("player"))
+        if "rotate" in self.defaults and difflib.get_close_matches(name.lower(), ROLES, 1, 0.8):
+            check_player(type(self).__name__, name)
+
+    # From parameters to the rule.
+
+    def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
+        schedule.follow(group)
+        is_due = isinstance(k, Tensor) or k % rule.PULL_PERIOD == 0
+        is_pulled = is_due and role_of(group).anchor in ("origin", "both")
+        for batch in self._batches(player, group):
+            params, gradients = batch.params, self._gradients(batch.params, group)
+            with torch.autocast(params[0].device.type, enabled=False):
+                numbers = batch.count(gradients, float(group["betas"][1]), is_pulled)
+                is_clean = player.may_read and all(numbers["counts"].tolist())
+                for rounded, gradient, state in batch.pieces(gradients, numbers, is_clean):
+                    with exact_weights(rounded, state) as weights:
+                        blend(state, weights)
+                        self.update(weights, gradient, state | {"iteration": k}, group)
+                if rule.is_due(batch.steps[0], rule.REFRESHES):
+                    batch.refresh(partial(self._agree, params[0]))
+            if group.get("constraint"):
+                project(group["constraint"], 0.0, list(map(shards.local, params)), params)
+
+    def _batches(self, player: Player, group: Group) -> list[batches.Batch]:
+        """Return the batches of the parameters that have a gradient. They are planned once."""
+        memo = player.memo.setdefault(id(group), {"plans": {}})
+        moving = [param for param in group["params"] if param.grad is not None]
+        if memo.get("moving") == list(map(id, moving)):
+            return memo["batches"]
+        by_steps, plans = defaultdict(list), memo["plans"]
+        for param in moving:
+            counter = self.state[param][COUNTER]
+            (steps,) = self._step_counts.get(counter) or [int(counter.tolist())]
+            by_steps[steps].append(param)
+        memo.update(moving=list(map(id, moving)), batches=[])
+        for steps, params in by_steps.items():
+            if (key := frozenset(map(id, params))) not in plans:
+                for other in [other for other in plans if other & key]:
+                    del plans[other]
+                plans[key] = self._plan(params, steps, group)
+                player.accept_state()
+            memo["batches"] += plans[key]
+        return memo["batches"]
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _plan(self, params: list[Tensor], steps: int, group: Group) -> list[batches.Batch]:
+        hooks = {name: getattr(getattr(self, name), "__func__", None) for name in _HOOKS}
+        is_overridden = any(hook is not vars(MinimaxSOAP)[name] for name, hook in hooks.items())
+        layers = [(param, self.state[param], self._axes(param, group)) for param in params]
+        planned = batches.plan(layers, steps, self._names, is_overridden)
+        for batch in planned:  # The host counts along, so that it need not read the device.
+            self._step_counts.update(dict.fromkeys(batch.counters, batch.steps))
+        return planned
+
+    def _gradients(self, params: list[Tensor], group: Group) -> list[Tensor]:
+        """Return the gradients to descend, with Adam's L2 term if it is asked for."""
+        gradients: Any = list(map(shards.gradient, params))
+        gradients = torch._foreach_neg(gradients) if group["maximize"] else gradients
+        if group["weight_decay"] and not group.get("decoupled_weight_decay", True):
+            gradients = torch._foreach_add(gradients, params, alpha=group["weight_decay"])
+        return list(gradients)
+
+    def _agree(self, param: Tensor, basis: Tensor) -> None:
+        """Take the first rank's new basis, since a factorisation may differ between devices."""
+        mesh, _ = shards.spread(param)
+        for ranks in filter(None, mesh.get_all_groups() if mesh else [self.process_group]):
+            # FSDP2's CPU offload leaves the state on the host, which NCCL does not serve.
+            shared = basis.to(mesh.device_type if mesh else basis.device)
+            dist.broadcast(shared, dist.get_global_rank(ranks, 0), group=ranks)
+            basis.copy_(shared)
+
+    def _rotates(self, group: Group) -> bool:
+        return "rotate" in self.defaults and group["rotate"] and not group.get("constraint")
+
+    def _axes(self, param: Tensor, group: Group) -> blocks.Axes | None:
+        return blocks.axes_of(shards.real_shape(param)) if self._rotates(group) else None
+
+    def _state_outline(self, group: Group) -> Any:
+        has_momentum = rule.gradients_share(float(group["betas"][0]), group["optimism"]) != 1
+        has_offset = role_of(group).anchor in ("moving", "both")
+        return super()._state_outline(group), has_momentum, has_offset
+
+    # Groups and checkpoints.
+
+    def _complete(self, group: Group, checks_keys: bool) -> None:
+        lr = group["lr"]
+        is_unset = lr is None or isinstance(lr, schedule.Placeholder)
+        group["lr"] = schedule.PLACEHOLDER_LR if is_unset else lr
+        # A new group often copies another's current lr, which may be a share of the placeholder.
+        twins = [g for g in self.param_groups if type(lr) is float and g.get("peak_lr") == 1.0]
+        twins = [g for g in twins if g["relative_step"] and g["lr"] == lr]
+        if group["relative_step"] is None:
+            group["relative_step"] = is_unset or bool(twins)
+        super()._complete(group, checks_keys)
+        group["at_placeholder"] = is_unset
+        if not is_unset:
+            group["peak_lr"] = schedule.PLACEHOLDER_LR if twins else abs(group["lr"])
+
+    def _own_entries(self, group: Group) -> Group:
+        own = {"method": "MinimaxSOAP", "peak_lr": 0.0, "at_placeholder": False}
+        return super()._own_entries(group) | own
+
+    def _unpack_group(self, old: Group, live: Group, entries: Entries) -> tuple[Group, Entries]:
+        group, entries = super()._unpack_group(old, live, entries)
+        if old.get("rotate") and group.get("constraint") and not old.get("constraint"):
+            entries = {key: _begun_again(entry) for key, entry in entries.items()}
+        return group, entries
+
+    def _from_other(self, old: Group, new: Group, entries: Entries) -> tuple[Group, Entries]:
+        """Keep the lr, the step count and an average. The moments are in no eigenbasis, and go."""
+        is_ours = "method" in old and not was_left_behind(old, entries)
+        if not ({"amsgrad", "centered"} & old.keys() or was_left_behind(old, entries)):
+            raise self._refusal(old, ", and those of Adam, AdamW, RMSprop and MinimaxAdam")
+        steps = checkpoint.most_steps(entries)
+        group = {name: value for name, value in new.items() if name not in SCHEDULERS_KEYS}
+        group |= {n: options.plain(n, old[n]) for n in ("lr", *SCHEDULERS_KEYS) if n in old}
+        peaks = [abs(old["lr"]), old.get("peak_lr", 0.0) if is_ours else 0.0]
+        if not isinstance(self.defaults["lr"], schedule.Placeholder):
+            peaks.append(abs(new["lr"]))  # The stored lr may have decayed from the given one.
+        group.update(peak_lr=reduce(larger, peaks), iteration=steps, averaged=(steps, 0, 0))
+        if not (is_ours and old.get("average")):
+            return group, {}
+        checkpoint.check_version(old, FORMAT_VERSION)
+        averaged = tuple(map(float, old["averaged"]))
+        group.update(averaged=averaged, shows_average=old["shows_average"])
+        return group, {key: _begun_again(entry) for key, entry in entries.items() if entry}
+
+
+def role_of(group: Group) -> Role:
+    """Return the group's first step and anchor: its own, or else its player's."""
+    first_step, anchor = ROLES.get(str(group.get("player")), ANY_PLAYER)
+    if anchor == "both" and not group["relative_step"]:  # a pretrained network must not decay
+        anchor = "moving"
+    first_step = first_step if group["relative_step"] == 1 else group["relative_step"]
+    return Role(first_step, group["anchor"] or anchor)
+
+
+def check_player(owner: str, name: Any) -> None:
+    """Refuse a player that has no role."""
+    if not one_of(None, *ROLES)(name):
+        raise ValueError(
+            f"{owner} got player={name!r}. Set it to 'generator' or 'discriminator' (a critic is "
+            "one), or leave it out."
+        )
+
+
+def _begun_again(entry: dict[str, Any]) -> dict[str, Any]:
+    """Keep only a layer's average and its exact weights."""
+    kept = entry.keys() & {ema.AVERAGE, ema.CHECKSUM, REMAINDER}
+    return {name: entry[name] for name in kept} | {COUNTER: torch.zeros(())}
+
+
+def _layer(state: dict[str, Any]) -> Layer:
+    return Layer._make(map(state.get, Layer._fields))

@@ -1,0 +1,114 @@
+"""A layer's state, and how layers of one shape join theirs to share each matrix product."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import shards
+from .._base.buffers import Buffer
+from .._base.scalars import precision_of
+from . import blocks, rule
+from .blocks import Axes
+
+SCALES = "scales"
+"""A layer's age, mean variance, size and number of entries, and its first weights' squared norm."""
+_COVARIANCES = "covariance_outputs", "covariance_inputs", "covariance_kernel"
+_BASES = "basis_outputs", "basis_inputs", "basis_kernel"
+
+Entry = dict[str, Any]
+Rows = slice | None
+"""Some rows of a large tensor, or None for all of a tensor."""
+
+
+def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
+    """Declare the scales, and a covariance and a basis for each axis that is rotated."""
+    dtype, declared = precision_of(param), dict.fromkeys(_COVARIANCES + _BASES)
+    for axis in range(3) if axes else ():
+        if axes and (width := axes.widths[axis]) > 1:
+            matrix = Buffer((axes.padded[axis] // width, width, width), dtype)
+            declared |= {_COVARIANCES[axis]: matrix, _BASES[axis]: matrix}
+    return {SCALES: Buffer((5,), dtype), **declared}
+
+
+def joined(entries: Sequence[Entry], name: str) -> Tensor:
+    """Concatenate one tensor of each state, and leave views of the result in their place."""
+    if len(entries) == 1:
+        return entries[0][name]
+    whole = torch.cat([entry[name] for entry in entries])
+    for entry, part in zip(entries, whole.chunk(len(entries)), strict=True):
+        entry[name] = part
+    return whole
+
+
+def cut(tensor: Tensor, rows: Rows) -> Tensor:
+    """Return some rows of a tensor."""
+    return tensor if rows is None else tensor[rows]
+
+
+class Stack:
+    """Layers of one shape. A tensor of theirs has the rows of all, as `blocks.padded` has one's."""
+
+    def __init__(self, params: list[Tensor], entries: list[Entry], axes: Axes | None) -> None:
+        self.params, self.entries, self.axes = params, entries, axes
+        self.shape = shards.real_shape(params[0])
+        self.bases, self.covariances = (
+            [joined(entries, name) if name in entries[0] else None for name in names]
+            for names in (_BASES, _COVARIANCES)
+        )
+
+    def begin(self, scales: Tensor, squared_norms: Tensor) -> None:
+        """Measure the layers that are new or resized. The device tells which, so nothing waits."""
+        entries, like = max(1, math.prod(self.shape)), self.params[0]
+        size, first = torch.full_like(squared_norms, rule.VECTOR_SIZE), 0 * squared_norms
+        if like.dim() > 1 and like.numel() > like.shape[0]:  # no bias, gain or scalar
+            rms = (squared_norms / entries).sqrt().nan_to_num(0)
+            size, first = rule.first_size(rms, math.prod(self.shape[1:]))
+        measured = [size, torch.full_like(size, entries), first.square().nan_to_num(0) * entries]
+        kept, is_new = scales.narrow(1, 2, 3), scales.narrow(1, 3, 1) != entries
+        kept.copy_(torch.where(is_new, torch.stack(measured, dim=1), kept))
+        for basis in (basis for basis in self.bases if basis is not None):
+            basis.unflatten(0, (len(scales), -1)).diagonal(0, 2, 3).add_(is_new.unsqueeze(2))
+
+    def rotate(self, x: Tensor, rows: Rows = None) -> Tensor:
+        """Return the coordinates in the bases."""
+        return blocks.rotate(x, blocks.of_rows(self.bases, rows))
+
+    def rotate_back(self, x: Tensor, rows: Rows = None) -> Tensor:
+        """Undo `rotate`."""
+        return blocks.rotate_back(x, blocks.of_rows(self.bases, rows))
+
+    def forget(self, counts: Tensor) -> None:
+        """Let the covariances of those layers decay whose gradient counts."""
+        for covariance in (each for each in self.covariances if each is not None):
+            rule.forget(covariance.view(len(self.params), -1), counts.view(-1, 1))
+
+    def observe(self, gradient: Tensor, rows: Rows = None) -> None:
+        """Add a gradient to the covariances."""
+        for axis, covariance in enumerate(blocks.of_rows(self.covariances, rows)):
+            if covariance is not None:
+                rule.observe(covariance, blocks.unfolded(gradient, axis, covariance))
+
+    def refresh(
+        self, variance: Tensor, agree: Callable[[Tensor], None], slabs: Sequence[Rows] = (None,)
+    ) -> None:
+        """Move the bases, and carry the variance along."""
+        overlaps: list[Tensor | None] = [None] * len(_BASES)
+        for axis, (basis, covariance) in enumerate(zip(self.bases, self.covariances, strict=True)):
+            if basis is not None and covariance is not None:
+                agree(new := _refreshed(basis, covariance))
+                overlaps[axis] = rule.overlap(basis, new)
+                basis.copy_(new)
+        for rows in slabs:
+            part = cut(variance, rows)
+            part.copy_(blocks.rotate(part.mT, blocks.of_rows(overlaps, rows)))
+
+
+def _refreshed(basis: Tensor, covariance: Tensor) -> Tensor:
+    """Work in double precision, beyond the reach of TF32. A block that fails keeps its basis."""
+    device = "cpu" if basis.is_mps else basis.device  # MPS has no double precision
+    new = rule.refreshed(basis.to(device).double(), covariance.to(device).double())
+    new = new.to(basis.dtype).to(basis.device)
+    return torch.where(new.sum((1, 2), keepdim=True).isfinite(), new, basis).contiguous()
