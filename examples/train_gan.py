@@ -19,9 +19,7 @@ try:
     from torch_anchor import Monitor
     from trainer.batches import batches
     from trainer.flags import make_parser
-    from trainer.loop import ADAM_OPTIONS as ADAM_OPTIONS
-    from trainer.loop import OPTIMIZERS as OPTIMIZERS
-    from trainer.loop import Gan
+    from trainer.loop import ADAM_OPTIONS, Gan
     from trainer.preparation import Run, prepare
     from trainer.processes import (
         deferred_signals,

@@ -9,8 +9,6 @@ from typing import Any
 import torch
 
 from .folders import FILE_NAME, last_started
-from .folders import RUNS as RUNS
-from .folders import claim_folder as claim_folder
 from .model import R1_WEIGHT
 
 FORMAT_KEY = "train_gan_format"

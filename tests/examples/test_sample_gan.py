@@ -60,7 +60,7 @@ def test_the_export_runs_without_this_repository_at_any_batch_size():
     torch.save(cases, "cases.pt")
     script = """
 import sys, torch
-sys.modules.update(dict.fromkeys(["torch_anchor", "gan_model"]))
+sys.modules.update(dict.fromkeys(["torch_anchor", "trainer"]))
 for path, (noise, images) in torch.load("cases.pt").items():
     torch.testing.assert_close(torch.export.load(path).module()(noise), images)
 """

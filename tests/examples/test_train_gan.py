@@ -20,6 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from support import STORED
 from trainer import checkpoints, preparation
 from trainer.images.data import load_images, to_unit_range
+from trainer.loop import OPTIMIZERS
 from trainer.model import LOSSES, NOISE_SIZE, discriminator_loss, generator_loss, make_generator
 from trainer.samples import pixel_frechet_distance
 
@@ -146,7 +147,7 @@ def test_a_run_leaves_a_picture_and_curves_and_the_next_run_leaves_them_alone():
 
 
 @pytest.mark.parametrize("loop", ["alternating", "joint"])
-@pytest.mark.parametrize("optimizer", train_gan.OPTIMIZERS)
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_resuming_continues_bit_for_bit(optimizer, loop):
     flags = f"--optimizer {optimizer} --loop {loop} --loss wgan-gp"
     run(f"{flags} --steps 6 --out whole")
@@ -303,13 +304,6 @@ def test_a_run_of_release_3_continues_as_it_would_have(name):
     train_gan.main(["--resume", "--steps", "27", "--device", "cpu"])
     expected = torch.load(STORED / "runs.v3/generators_at_step_27.pt", weights_only=True)[name]
     torch.testing.assert_close(saved("runs/old")["generator"], expected)
-
-
-def test_the_modules_that_the_releases_named_still_import():
-    import gan_model
-    import image_data
-
-    assert gan_model.make_generator is make_generator and image_data.load_images is load_images
 
 
 def test_the_flags_of_release_1_train_as_they_did():

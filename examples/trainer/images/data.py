@@ -17,8 +17,6 @@ from torch import Tensor
 from torchvision import datasets
 
 from .cache import CachedImages
-from .listing import HIDDEN_PREFIXES as HIDDEN_PREFIXES
-from .listing import IMAGE_SUFFIXES as IMAGE_SUFFIXES
 from .pages import square
 from .ranges import PixelRange
 from .reader import Reading, open_folder
