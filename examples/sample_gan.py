@@ -33,10 +33,9 @@ WIDEST_GRID = 8000  # pixels
 
 def load_generator(checkpoint: dict[str, Any]) -> nn.Module:
     """The generator behind the run's samples.png."""
-    weights, flags = checkpoint["sampler"], checkpoint["flags"]
-    channels = len(list(weights.values())[-1])  # The last layer's bias.
-    generator = make_generator(channels, flags["size"], flags["width"])
-    generator.load_state_dict(weights)
+    flags = checkpoint["flags"]
+    generator = make_generator(checkpoints.channels(checkpoint), flags["size"], flags["width"])
+    generator.load_state_dict(checkpoint["sampler"])
     return generator.eval().requires_grad_(False)
 
 

@@ -14,7 +14,7 @@ from .model import R1_WEIGHT
 FORMAT_KEY = "train_gan_format"
 FORMAT_VERSION = 1
 # What a checkpoint of release 1 means by the flags that it does not have.
-IMPLIED_FLAGS = {"r1_weight": R1_WEIGHT, "uncorrected": True}
+IMPLIED_FLAGS = {"r1_weight": R1_WEIGHT}
 
 
 def find(place: Path | None) -> Path:
@@ -76,3 +76,15 @@ def load(path: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Resume it with the version of train_gan.py that wrote it."
         )
     return {**checkpoint, "flags": IMPLIED_FLAGS | checkpoint["flags"]}
+
+
+def channels(checkpoint: dict[str, Any]) -> int:
+    """How many channels the run's images have."""
+    return len(list(checkpoint["sampler"].values())[-1])  # The last layer's bias has one for each.
+
+
+def has_pixels_of_release_1(checkpoint: dict[str, Any]) -> bool:
+    """Whether its checksum is of images as release 1 read them, which was wrong for some files."""
+    flags = checkpoint["flags"]
+    # Release 1 had no --pixel-range. Releases 2 to 4 kept its pixels, and marked the runs that did.
+    return "pixel_range" not in flags or flags.get("uncorrected", False)

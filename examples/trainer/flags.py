@@ -31,7 +31,7 @@ SETTINGS = (
     "width",
     "seed",
 )
-READING = ("pixel_range", "all_pages", "skip_unreadable", "cache_dir", "uncorrected")
+READING = ("pixel_range", "all_pages", "skip_unreadable", "cache_dir")
 REMEMBERED = ("data", "download_dir", "steps", "save_every", "lr", "discriminator_lr", *READING)
 
 
@@ -51,7 +51,6 @@ def make_parser() -> argparse.ArgumentParser:
     add("--all-pages", "use every page of a TIFF and frame of a GIF", action="store_true")
     add("--skip-unreadable", "train without the files that cannot be read", action="store_true")
     add("--cache-dir", "where decoded images are kept (default: ~/.cache/torch_anchor)")
-    parser.set_defaults(uncorrected=False)
     sizes = (8, 16, 32, 64, 128, 256)
     add("--size", "pixels a side (default: 8 for digits, else 32)", type=int, choices=sizes)
     add("--width", "channels of the largest feature map", type=positive_integer, default=32)

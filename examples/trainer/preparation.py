@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -39,12 +40,8 @@ def prepare(argv: Sequence[str] | None) -> Run:
     with nullcontext() if path else folders.starting():
         reading = {name: getattr(flags, name) for name in READING}
         images = open_images(flags.data, flags.size, Path(flags.download_dir), **reading)
-        if checkpoint and checksum(images) != checkpoint["images_checksum"]:
-            raise ValueError(
-                f"The images in {flags.data} differ from those that {path} was trained on "
-                f"(--data {checkpoint['flags']['data']}). Restore them and the flags that they "
-                "were read with, or start a new run."
-            )
+        if path and checkpoint:
+            check_images(flags, images, checkpoint, path)
         name = f"{Path(flags.data).name}-{flags.optimizer}"
         flags.out = folders.claim_folder(flags.out, name, path)
     shape = "x".join(map(str, images.shape[1:]))
@@ -69,11 +66,6 @@ def complete(flags: argparse.Namespace) -> None:
         )
     if flags.loss != "r1" and flags.r1_weight != R1_WEIGHT:
         raise ValueError(f"--r1-weight has no effect on --loss {flags.loss}. Add --loss r1.")
-    if flags.uncorrected and (flags.pixel_range or flags.all_pages):
-        raise ValueError(
-            "This run began before --pixel-range and --all-pages existed, and keeps its images as "
-            "it read them. Drop those flags to continue it, or drop --resume to start a new run."
-        )
     if flags.batch_size < (processes := rank_and_processes()[1]):
         raise ValueError(f"--batch-size {flags.batch_size} is too few for {processes} processes.")
     flags.anchor = flags.anchor or defaults.get("anchor", "none")
@@ -100,3 +92,33 @@ def check_resumable(flags: argparse.Namespace, checkpoint: dict[str, Any], path:
         )
     if flags.steps <= checkpoint["step"]:
         raise ValueError(f"{path} has done {checkpoint['step']} steps. Ask for more with --steps.")
+
+
+def check_images(
+    flags: argparse.Namespace, images: Images, checkpoint: dict[str, Any], path: Path
+) -> None:
+    """Refuse changed images, but only warn where release 1 may have misread the same files."""
+    if checksum(images) == checkpoint["images_checksum"]:
+        return
+    earlier = checkpoint["flags"]["data"]
+    difference = (
+        f"The images in {flags.data} differ from those that {path} was trained on "
+        f"(--data {earlier})."
+    )
+    are_folders = earlier not in DATA_SETS and flags.data not in DATA_SETS
+    if not (are_folders and checkpoints.has_pixels_of_release_1(checkpoint)):
+        raise ValueError(
+            f"{difference} Restore them and the flags that they were read with, or start a new run."
+        )
+    if images.shape[1] != (channels := checkpoints.channels(checkpoint)):
+        raise ValueError(
+            f"{difference} They have {images.shape[1]} channel(s), and its networks take "
+            f"{channels}. Point --data at {'grey' if channels == 1 else 'colour'} images, or start "
+            "a new run."
+        )
+    print(
+        f"warning: {difference} This run began in release 1, which misread some files, such as "
+        "those of more than 8 bits or with an ICC profile. Training goes on with the images as "
+        "they are read now, and the next checkpoint holds the run to them.",
+        file=sys.stderr,
+    )

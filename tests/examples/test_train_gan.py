@@ -19,7 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from support import STORED
 from trainer import checkpoints, preparation
-from trainer.images.data import load_images, to_unit_range
+from trainer.images.data import checksum, load_images, to_unit_range
 from trainer.loop import OPTIMIZERS
 from trainer.model import LOSSES, NOISE_SIZE, discriminator_loss, generator_loss, make_generator
 from trainer.samples import pixel_frechet_distance
@@ -279,15 +279,65 @@ def test_bare_resume_takes_the_last_run_that_was_started_or_none(monkeypatch):
     assert (saved(older)["step"], saved("elsewhere")["step"]) == (1, 2)
 
 
-@pytest.mark.parametrize("name", ["anchored-adam", "adam", "eag"])
-def test_a_run_of_release_1_continues_as_it_would_have(name):
+@pytest.mark.parametrize("name", ["anchored-adam", "adam"])
+def test_a_run_of_release_1_continues_as_it_would_have(capsys, name):
     shutil.copytree(RELEASE_1 / name, "runs/old")
-    # Release 1 misread each of these scans, and the run keeps the pixels that it began with.
-    data = ["--data", str(RELEASE_1 / "scans")] if name == "eag" else []
     for steps in ("24", "27"):
-        train_gan.main(["--resume", "--steps", steps, "--device", "cpu", *data])
+        train_gan.main(["--resume", "--steps", steps, "--device", "cpu"])
     expected = torch.load(RELEASE_1 / "generators_at_step_27.pt", weights_only=True)[name]
     torch.testing.assert_close(saved("runs/old")["generator"], expected)
+    assert "warning" not in capsys.readouterr().err
+
+
+def resume_old(flags):
+    train_gan.main(f"--resume old --device cpu {flags}".split())
+
+
+@pytest.mark.parametrize(
+    "later_flags",
+    [{}, {"pixel_range": None, "all_pages": False, "uncorrected": True}],
+    ids=["as release 1 saved it", "as a later release saved it"],
+)
+def test_a_run_on_files_that_release_1_misread_goes_on_with_one_warning(capsys, later_flags):
+    shutil.copytree(RELEASE_1 / "scans", "scans")
+    before = saved(RELEASE_1 / "eag")
+    Path("old").mkdir()
+    torch.save(before | {"flags": before["flags"] | later_flags}, "old/checkpoint.pt")
+    resume_old("--data scans --steps 24")
+    assert "began in release 1" in capsys.readouterr().err
+    after = saved("old")
+    assert after["images_checksum"] == checksum(load_images("scans", 8))
+    assert not torch.equal(after["generator"]["0.weight"], before["generator"]["0.weight"])
+
+    resume_old("--steps 27")
+    assert saved("old")["step"] == 27 and "warning" not in capsys.readouterr().err
+    Path("scans/clear.png").unlink()
+    with pytest.raises(SystemExit, match="scans differ .* Restore them"):
+        resume_old("--steps 30")
+
+
+@pytest.mark.parametrize(
+    ("stored", "data", "cause"),
+    [
+        ("runs.v1/eag", "digits", "Restore them"),
+        ("runs.v1/adam", "photos", "Restore them"),
+        ("runs.v1/eag", "photos", "have 3 channel.*take 1. Point --data at grey images"),
+    ],
+)
+def test_images_that_release_1_cannot_have_trained_on_are_refused(stored, data, cause):
+    shutil.copytree(STORED / stored, "old")
+    with pytest.raises(SystemExit, match=cause):
+        resume_old(f"--data {data} --steps 24")
+
+
+def test_changed_images_are_refused_in_a_run_of_releases_2_to_4():
+    run("--steps 1 --out old")
+    checkpoint = saved("old")
+    checkpoint["flags"]["uncorrected"] = False
+    torch.save(checkpoint, "old/checkpoint.pt")
+    Path("photos/0.png").unlink()
+    with pytest.raises(SystemExit, match="photos differ .* Restore them"):
+        resume_old("--steps 2")
 
 
 @pytest.mark.parametrize("name", ["adaptive-adam", "anchored-extra-adam"])

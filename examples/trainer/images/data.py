@@ -39,18 +39,17 @@ def open_images(
     all_pages: bool = False,
     skip_unreadable: bool = False,
     cache_dir: Path | None = None,
-    uncorrected: bool = False,
 ) -> Images:
     """A data set by name, or every image under a folder. Grey data gets one channel.
 
     A folder stays on disk, and `images[indices]` reads a batch of it. The keywords are the flags
-    of train_gan.py, but for `uncorrected`, which reads files as release 1 did.
+    of train_gan.py.
     """
     if source in DATA_SETS:
         return _resized(_digits() if source == "digits" else _download(source, download_dir), size)
     if not Path(source).is_dir():
         raise ValueError(f"--data {source} is not a folder, nor one of {', '.join(DATA_SETS)}.")
-    reading = Reading(size, pixel_range, all_pages, uncorrected)
+    reading = Reading(size, pixel_range, all_pages)
     return open_folder(Path(source), reading, skip_unreadable, cache_dir and Path(cache_dir))
 
 

@@ -81,18 +81,6 @@ def read(path: Path, contents: Contents, size: int, scales: ranges.Ranges) -> It
             yield Page(np.asarray((converted or image).convert("RGB")), converted is None)
 
 
-def read_uncorrected(path: Path, size: int) -> Iterator[Page]:
-    """The first page as release 1 read it, so that its runs continue on the same pixels."""
-    with _opened(path) as image, _room_for(image, size):
-        if image.mode.startswith(("I", "F")):
-            samples = deep.Samples(
-                np.asarray(ImageOps.exif_transpose(image))[..., None], None, None, False
-            )
-            image = deep.to_image(samples, 0, 1 if image.mode == "F" else 65535)
-        square_image = _flat_square(image, size, keep_cmyk=False)
-    yield Page(np.asarray(square_image.convert("RGB")))
-
-
 def square(image: Image.Image, size: int) -> Image.Image:
     """Crop the central square and resize it."""
     return ImageOps.fit(image, (size, size), Image.Resampling.BICUBIC)

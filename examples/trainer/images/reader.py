@@ -29,7 +29,6 @@ class Reading(NamedTuple):
     size: int
     pixel_range: ranges.PixelRange = None
     all_pages: bool = False
-    uncorrected: bool = False
 
 
 def open_folder(
@@ -89,18 +88,13 @@ def _decode(
         try:
             files[path] = outcome.result()
         except Exception as error:  # Pillow's decoders raise many types on damaged files.
-            if reading.uncorrected:
-                files[path] = pages.Contents({0: None}, 1, None)
-            else:
-                faults[path] = pages.describe(error, path)
+            faults[path] = pages.describe(error, path)
     notes = _drop_generated(files)
     _check_room(sum(len(c.pages) for c in files.values()) * 3 * reading.size**2, disk)
     extents = [(path, e) for path, c in files.items() for e in c.pages.values() if e]
     scales = ranges.Ranges(extents, reading.pixel_range)
 
     def read(path: Path) -> Iterable[pages.Page]:
-        if reading.uncorrected:
-            return list(pages.read_uncorrected(path, reading.size))
         squares = pages.read(path, files[path], reading.size, scales)
         # A stack may be larger than memory, so it is decoded only as it is written.
         return list(squares) if len(files[path].pages) == 1 else squares
@@ -114,9 +108,8 @@ def _decode(
                 bad_profiles[path] = True
         if path in faults:
             writer.keep_first(before)
-    if not reading.uncorrected:
-        stacks = {path: c for path, c in files.items() if c.page_count > 1 and path not in faults}
-        notes += scales.notes + _page_notes(stacks, reading.all_pages)
+    stacks = {path: c for path, c in files.items() if c.page_count > 1 and path not in faults}
+    notes += scales.notes + _page_notes(stacks, reading.all_pages)
     if bad_profiles:
         notes.append(
             f"{len(bad_profiles)} file(s) have an ICC profile that is damaged or does not fit "
