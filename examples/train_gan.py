@@ -29,13 +29,14 @@ try:
         rank_and_processes,
     )
     from trainer.records import LOG_EVERY, MONITOR_EVERY, Records
-    from trainer.threads import shared_cores
 except ModuleNotFoundError as missing:
     raise SystemExit(f'{missing}. In a clone, run: pip install ".[examples]"') from missing
 
 
 def train(run: Run, device: torch.device) -> None:
     flags, is_first = run.flags, rank_and_processes()[0] == 0
+    if flags.threads:
+        torch.set_num_threads(flags.threads)
     torch.manual_seed(flags.seed)
     gan = Gan(flags, run.images.shape[1], device)
     records = Records(run, gan, device)
@@ -48,7 +49,6 @@ def train(run: Run, device: torch.device) -> None:
 
     with ExitStack() as stack:
         signals = stack.enter_context(deferred_signals())
-        adjust_threads = stack.enter_context(shared_cores(flags.threads, tqdm.write))
         writer: Any = None
         if is_first:
             # purge_step hides what a killed run logged after its last checkpoint.
@@ -62,7 +62,6 @@ def train(run: Run, device: torch.device) -> None:
             losses = gan.step(next(remaining))
             monitor.add_discriminator_loss(losses[1])
             step += 1
-            adjust_threads()
             stop_signal = largest_across_processes(max(signals, default=0))
             if not is_first:
                 continue

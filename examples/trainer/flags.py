@@ -73,7 +73,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", "of weights, noise and data order", type=seed, default=0)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     add("--device", "cpu, cuda, cuda:1, mps, ...", type=usable_device, default=device)
-    add("--threads", "CPU threads (default: as many as are free)", type=positive_integer)
+    add("--threads", "CPU threads; 1 on a busy machine (default: torch's)", type=positive_integer)
     add("--out", "the run's folder (default: a new one in runs/)", type=Path)
     add("--save-every", "steps between checkpoints and samples", type=positive_integer, default=500)
     resume = "continue this run or checkpoint (alone: the one in --out, else the last started)"

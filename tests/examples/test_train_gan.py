@@ -163,6 +163,14 @@ def test_flags_reach_the_training(flag):
     assert not torch.equal(*(saved(name)["generator"]["0.weight"] for name in ["plain", "changed"]))
 
 
+@pytest.mark.parametrize(("flag", "expected"), [("", []), ("--threads 3", [3])])
+def test_the_number_of_threads_is_set_only_if_asked_for(monkeypatch, flag, expected):
+    asked = []
+    monkeypatch.setattr(torch, "set_num_threads", asked.append)
+    run(f"--steps 1 {flag}")
+    assert asked == expected
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_ctrl_c_finishes_the_step_and_saves(monkeypatch, capsys, number):
     run("--steps 5 --out whole")
