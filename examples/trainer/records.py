@@ -37,6 +37,10 @@ class Records:
 
     def show(self, writer: Any, step: int) -> str:
         """Write the quality figures and the picture. Returns the picture's figure, in words."""
+        # MinimaxSOAP skips gradients that are not finite, so the images alone may look well.
+        for player, network in self.gan.networks.items():
+            if not all(weight.isfinite().all() for weight in network.parameters()):
+                raise FloatingPointError(f"The {player}'s weights are not finite.")
         real, real_small = self.real
         for point, generator in self.gan.generators().items():
             fake, small = preview(generator(noise) for noise in self.noise.split(PART))
