@@ -7,7 +7,7 @@ OLDEST_VENV ?= .venv-oldest
 .PHONY: demo docs test test-oldest gpu-report paper worst-cases
 
 demo: $(VENV)/.examples
-	$(BIN)/python examples/train_gan.py --optimizer minimax-soap
+	$(BIN)/python examples/train_gan.py
 
 paper: $(VENV)/.examples
 	$(BIN)/python examples/reproduce_paper.py

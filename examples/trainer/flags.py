@@ -13,8 +13,8 @@ from .model import LOSSES, R1_WEIGHT
 
 USAGE = """Train a convolutional GAN with an anchored optimizer.
 
-python examples/train_gan.py --optimizer minimax-soap                    # built-in digits
-python examples/train_gan.py --optimizer minimax-soap --data ~/photos    # any folder of images
+python examples/train_gan.py                                             # built-in digits
+python examples/train_gan.py --data ~/photos                             # any folder of images
 python examples/train_gan.py --resume                                    # continue the last run
 python examples/sample_gan.py --folder samples --export generator.pt2    # take the result home
 """
@@ -56,12 +56,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--width", "channels of the largest feature map", type=positive_integer, default=32)
     add("--loss", "the players' losses", choices=LOSSES, default=LOSSES[0])
     add("--r1-weight", "gamma of --loss r1", type=positive_number, default=R1_WEIGHT)
-    add(
-        "--optimizer",
-        "start with minimax-soap; adam is to compare",
-        choices=OPTIMIZERS,
-        default="anchored-adam",
-    )
+    add("--optimizer", "ours, or adam to compare", choices=OPTIMIZERS, default="minimax-soap")
     add("--anchor", "how the anchor moves (default: the optimizer's own)", choices=ANCHORS)
     lrs = "step size (default: none for minimax-soap, 0.001 for the Adam family, else 0.05)"
     add("--lr", lrs, type=positive_number)

@@ -46,8 +46,6 @@ def prepare(argv: Sequence[str] | None) -> Run:
         flags.out = folders.claim_folder(flags.out, name, path)
     shape = "x".join(map(str, images.shape[1:]))
     print(f"{'Resuming' if path else 'Training'} on {len(images)} images of {shape} in {flags.out}")
-    if flags.optimizer == parser.get_default("optimizer") and not path:
-        print("This default stays for older commands. --optimizer minimax-soap trains better.")
     return Run(flags, images, checksum(images), checkpoint)
 
 
@@ -57,12 +55,12 @@ def complete(flags: argparse.Namespace) -> None:
     if "anchor" not in defaults and flags.anchor not in (None, "none"):
         raise ValueError(
             f"{flags.optimizer} has no anchor to choose. Drop --anchor {flags.anchor}, or use "
-            "anchored-adam."
+            "--optimizer anchored-adam."
         )
     if defaults.get("adapt") and flags.anchor not in (None, "average"):
         raise ValueError(
             f"{flags.optimizer} learns from the average anchor. Drop --anchor {flags.anchor}, or "
-            "use anchored-adam."
+            "use --optimizer anchored-adam."
         )
     if flags.loss != "r1" and flags.r1_weight != R1_WEIGHT:
         raise ValueError(f"--r1-weight has no effect on --loss {flags.loss}. Add --loss r1.")

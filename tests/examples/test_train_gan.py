@@ -82,7 +82,8 @@ def at_step(monkeypatch, number, action):
     [
         "--optimizer adaptive-adam --loss r1",
         "--optimizer minimax-adam",
-        "--optimizer minimax-soap",
+        "--optimizer anchored-adam",
+        "--loss non-saturating",
         "--loss hinge",
         "--loss wgan-gp",
         "--loop joint --optimizer anchored-extra-adam",
@@ -128,21 +129,21 @@ def test_pixel_frechet_distance_of_shifted_and_scaled_images():
 
 def test_a_run_leaves_a_picture_and_curves_and_the_next_run_leaves_them_alone():
     run("--steps 20 --size 16")
-    first = Path("runs/photos-anchored-adam-1")
+    first = Path("runs/photos-minimax-soap-1")
     files = {path: path.read_bytes() for path in first.iterdir()}
     assert Image.open(first / "samples.png").width > 800
     tags = curves(first).Tags()
     assert tags["images"] == ["samples"]
-    assert {"loss/generator", "pixel_frechet_distance/anchor"} <= set(tags["scalars"])
+    assert {"loss/generator", "pixel_frechet_distance/iterate"} <= set(tags["scalars"])
     assert sum("operator/norm_squared" in tag for tag in tags["scalars"]) >= 2
 
     run("--steps 1")
     with pytest.raises(SystemExit, match="would be overwritten"):
         run(f"--steps 1 --out {first}")
     with pytest.raises(SystemExit, match="would be overwritten"):
-        run(f"--steps 2 --resume runs/photos-anchored-adam-2 --out {first}")
+        run(f"--steps 2 --resume runs/photos-minimax-soap-2 --out {first}")
     train_gan.main(["--resume", "--steps", "2"])
-    assert saved("runs/photos-anchored-adam-2")["step"] == 2
+    assert saved("runs/photos-minimax-soap-2")["step"] == 2
     assert {path: path.read_bytes() for path in first.iterdir()} == files
 
 
@@ -156,10 +157,19 @@ def test_resuming_continues_bit_for_bit(optimizer, loop):
     assert_same_run("whole", "parts")
 
 
-@pytest.mark.parametrize("flag", ["--anchor none", "--anchor descending", "--seed 1", "--lr 0.01"])
-def test_flags_reach_the_training(flag):
-    run("--steps 3 --out plain")
-    run(f"--steps 3 --out changed {flag}")
+@pytest.mark.parametrize(
+    ("optimizer", "flag"),
+    [
+        ("anchored-adam", "--anchor none"),
+        ("anchored-adam", "--anchor descending"),
+        ("anchored-adam", "--lr 0.01"),
+        ("minimax-soap", "--lr 0.01"),
+        ("minimax-soap", "--seed 1"),
+    ],
+)
+def test_flags_reach_the_training(optimizer, flag):
+    run(f"--optimizer {optimizer} --steps 3 --out plain")
+    run(f"--optimizer {optimizer} --steps 3 --out changed {flag}")
     assert not torch.equal(*(saved(name)["generator"]["0.weight"] for name in ["plain", "changed"]))
 
 
@@ -185,11 +195,12 @@ def test_ctrl_c_finishes_the_step_and_saves(monkeypatch, capsys, number):
     assert_same_run("whole", "parts")
 
 
+@pytest.mark.parametrize("optimizer", ["minimax-soap", "adam"])
 @pytest.mark.parametrize("player", ["generator", "discriminator"])
-def test_a_run_that_diverges_keeps_its_last_good_checkpoint(monkeypatch, player):
+def test_a_run_that_diverges_keeps_its_last_good_checkpoint(monkeypatch, player, optimizer):
     at_step(monkeypatch, 4, lambda gan: gan.networks[player][0].weight.data.fill_(torch.nan))
     with pytest.raises(SystemExit, match="diverged"):
-        run("--steps 6 --save-every 2 --out run")
+        run(f"--optimizer {optimizer} --steps 6 --save-every 2 --out run")
     assert saved("run")["step"] == 2
 
 
@@ -235,7 +246,9 @@ def test_every_optimizer_gets_the_same_moving_average(optimizer):
         average = average.lerp(saved("run")["generator"]["0.weight"], 9 / (10 + done))
     torch.testing.assert_close(saved("run")["sampler"]["0.weight"], average)
     assert not torch.equal(average, saved("run")["generator"]["0.weight"])
-    assert "pixel_frechet_distance/average" in curves("run").Tags()["scalars"]
+    tags = curves("run").Tags()["scalars"]
+    assert "pixel_frechet_distance/average" in tags
+    assert ("pixel_frechet_distance/anchor" in tags) == (optimizer != "adam")
 
 
 @pytest.mark.parametrize("out", ["", "--out .", "--out photos"])
@@ -268,7 +281,7 @@ def test_the_reading_flags_reach_the_images_and_are_remembered(capsys):
 def test_bare_resume_takes_the_last_run_that_was_started_or_none(monkeypatch):
     run("--steps 1")
     run("--steps 1 --out elsewhere")
-    older = Path("runs/photos-anchored-adam-1")
+    older = Path("runs/photos-minimax-soap-1")
     os.utime(older / "checkpoint.pt", (time.time() + 99,) * 2)
     with pytest.raises(SystemExit, match="not a folder"):
         run("--data fotos")
@@ -364,10 +377,16 @@ def test_a_run_of_release_3_continues_as_it_would_have(name):
     torch.testing.assert_close(saved("runs/old")["generator"], expected)
 
 
-def test_the_flags_of_release_1_train_as_they_did():
-    train_gan.main(
-        ["--width", "1", "--batch-size", "6", "--steps", "21", "--device", "cpu", "--out", "run"]
-    )
+def test_a_run_that_took_an_earlier_default_optimizer_keeps_it():
+    shutil.copytree(RELEASE_1 / "anchored-adam", "old")  # Started without --optimizer.
+    with pytest.raises(SystemExit, match="--optimizer anchored-adam, not minimax-soap"):
+        resume_old("--steps 22 --optimizer minimax-soap")
+    resume_old("--steps 22")
+    assert saved("old")["flags"]["optimizer"] == "anchored-adam"
+
+
+def test_anchored_adam_trains_as_the_default_of_release_1_did():
+    run("--optimizer anchored-adam --data digits --width 1 --steps 21 --out run")
     expected = saved(RELEASE_1 / "anchored-adam")
     torch.testing.assert_close(saved("run")["generator"], expected["generator"])
 
@@ -394,7 +413,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_cause():
     run("--steps 2 --out run")
     for flags, cause in {
         "--loss hinge --width 3": "--loss non-saturating, not hinge; --width 2, not 3",
-        "--optimizer adam": "--optimizer anchored-adam, not adam",
+        "--optimizer adam": "--optimizer minimax-soap, not adam",
         "--data digits": "images in digits differ",
         "--steps 2": "has done 2 steps",
     }.items():
@@ -438,6 +457,7 @@ def test_a_missing_damaged_or_foreign_checkpoint_is_refused_with_the_cause():
         ("--size 28", "--size: invalid choice"),
         ("--device cuda:99", "cannot use cuda:99"),
         ("--device gpu", "cannot use gpu"),
+        ("--anchor fixed", "use --optimizer anchored-adam"),
         ("--optimizer adam --anchor fixed", "adam has no anchor"),
         ("--optimizer adaptive-adam --anchor fixed", "learns from the average anchor"),
         ("--r1-weight 5", "Add --loss r1"),
@@ -527,7 +547,7 @@ with train_gan.process_group(torch.device("cpu")):
         commands += [f"{flags} --steps 4 --out two-{name}"]
         commands += [f"{flags} --steps 2 --out parts-{name}", f"--resume parts-{name} --steps 4"]
     commands += ["--steps 1000000 --save-every 3"]
-    endless = Path("runs/photos-anchored-adam-1")
+    endless = Path("runs/photos-minimax-soap-1")
 
     with torchrun("several.py", *(f"{TINY} {flags}" for flags in commands)) as launcher:
         deadline = time.monotonic() + 300
