@@ -197,6 +197,16 @@ def test_pages_are_counted_or_used(tmp_path, capsys, name):
     assert_shows(tmp_path, *shares, all_pages=True)
 
 
+@pytest.mark.parametrize("name", ["film.png", "film.webp"])
+def test_every_frame_is_turned_upright(tmp_path, name):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    frames = RAMP, np.maximum(RAMP, 0.2)
+    first, second = (Image.fromarray(stored(np.rot90(frame), "u1", 255)) for frame in frames)
+    first.save(tmp_path / name, save_all=True, append_images=[second], lossless=True, exif=exif)
+    assert_shows(tmp_path, *frames, all_pages=True)
+
+
 def test_each_page_has_its_own_depth_and_a_thumbnail_is_no_page(tmp_path):
     with TiffImagePlugin.AppendingTiffWriter(tmp_path / "a.tif", new=True) as file:
         for values, tags in [

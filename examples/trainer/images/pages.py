@@ -155,6 +155,7 @@ def _samples(path: Path, stored: Any) -> deep.Samples:
 def _flat_square(image: Image.Image, size: int, keep_cmyk: bool) -> Image.Image:
     """Upright, laid over white, and cropped. The mode is L, RGB or, if asked for, CMYK."""
     image.load()  # Which turns a TIFF upright already.
+    # Pillow would copy an upright page too, and `in_place` spoils an animation's next frame.
     if image.getexif().get(Tag.Orientation, 1) != 1:
         image = ImageOps.exif_transpose(image)
     if image.has_transparency_data:
