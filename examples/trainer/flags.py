@@ -13,8 +13,8 @@ from .model import LOSSES, R1_WEIGHT
 
 USAGE = """Train a convolutional GAN with an anchored optimizer.
 
-python examples/train_gan.py --optimizer minimax-soap                    # built-in digits
-python examples/train_gan.py --optimizer minimax-soap --data ~/photos    # any folder of images
+python examples/train_gan.py                                             # built-in digits
+python examples/train_gan.py --data ~/photos                             # any folder of images
 python examples/train_gan.py --resume                                    # continue the last run
 python examples/sample_gan.py --folder samples --export generator.pt2    # take the result home
 """
@@ -31,7 +31,7 @@ SETTINGS = (
     "width",
     "seed",
 )
-READING = ("pixel_range", "all_pages", "skip_unreadable", "cache_dir", "uncorrected")
+READING = ("pixel_range", "all_pages", "skip_unreadable", "cache_dir")
 REMEMBERED = ("data", "download_dir", "steps", "save_every", "lr", "discriminator_lr", *READING)
 
 
@@ -51,18 +51,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--all-pages", "use every page of a TIFF and frame of a GIF", action="store_true")
     add("--skip-unreadable", "train without the files that cannot be read", action="store_true")
     add("--cache-dir", "where decoded images are kept (default: ~/.cache/torch_anchor)")
-    parser.set_defaults(uncorrected=False)
     sizes = (8, 16, 32, 64, 128, 256)
     add("--size", "pixels a side (default: 8 for digits, else 32)", type=int, choices=sizes)
     add("--width", "channels of the largest feature map", type=positive_integer, default=32)
     add("--loss", "the players' losses", choices=LOSSES, default=LOSSES[0])
     add("--r1-weight", "gamma of --loss r1", type=positive_number, default=R1_WEIGHT)
-    add(
-        "--optimizer",
-        "start with minimax-soap; adam is to compare",
-        choices=OPTIMIZERS,
-        default="anchored-adam",
-    )
+    add("--optimizer", "ours, or adam to compare", choices=OPTIMIZERS, default="minimax-soap")
     add("--anchor", "how the anchor moves (default: the optimizer's own)", choices=ANCHORS)
     lrs = "step size (default: none for minimax-soap, 0.001 for the Adam family, else 0.05)"
     add("--lr", lrs, type=positive_number)
@@ -74,7 +68,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", "of weights, noise and data order", type=seed, default=0)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     add("--device", "cpu, cuda, cuda:1, mps, ...", type=usable_device, default=device)
-    add("--threads", "CPU threads (default: as many as are free)", type=positive_integer)
+    add("--threads", "CPU threads; 1 on a busy machine (default: torch's)", type=positive_integer)
     add("--out", "the run's folder (default: a new one in runs/)", type=Path)
     add("--save-every", "steps between checkpoints and samples", type=positive_integer, default=500)
     resume = "continue this run or checkpoint (alone: the one in --out, else the last started)"
