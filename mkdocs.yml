@@ -43,7 +43,7 @@ nav:
   - Start: index.md
   - Guides:
       - Your own GAN: guides/your-gan.md
-      - Staying close to Adam: guides/minimax-adam.md
+      - MinimaxAdam: guides/minimax-adam.md
       - Without an edit: guides/launcher.md
       - Diagnosing a run: guides/monitor.md
       - Training stacks: guides/stacks.md
@@ -52,7 +52,6 @@ nav:
       - Solving a game: guides/solving.md
       - Studying a method: guides/research.md
       - Adding a method: guides/extending.md
-      - Upgrading: guides/upgrading.md
   - Results:
       - GANs: results/gans.md
       - Monitor: results/monitor.md

@@ -75,7 +75,16 @@ def load(path: Path) -> dict[str, Any]:
             f"{path} has format {checkpoint[FORMAT_KEY]}, and this script reads format "
             f"{FORMAT_VERSION}. Resume it with the version of train_gan.py that wrote it."
         )
-    return {**checkpoint, "flags": IMPLIED_FLAGS | checkpoint["flags"]}
+    return {**checkpoint, "flags": IMPLIED_FLAGS | checkpoint["flags"] | _successor(checkpoint)}
+
+
+def _successor(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A run of adaptive-adam goes on as anchored-adam, at the step sizes that it had learned."""
+    if checkpoint["flags"]["optimizer"] != "adaptive-adam":
+        return {}
+    groups = [g for saved in checkpoint["optimizers"].values() for g in saved["param_groups"]]
+    generator, discriminator = (group["lr"] * float(group["learned_growth"]) for group in groups)
+    return {"optimizer": "anchored-adam", "lr": generator, "discriminator_lr": discriminator}
 
 
 def channels(checkpoint: dict[str, Any]) -> int:

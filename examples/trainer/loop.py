@@ -39,7 +39,6 @@ OPTIMIZERS: dict[str, tuple[Any, dict[str, Any]]] = {
     "minimax-soap": (MinimaxSOAP, {"lr": None}),
     # Its own average is off, because all the others get the same one, to compare them.
     "minimax-adam": (MinimaxAdam, {**ADAM_OPTIONS, "average": False}),
-    "adaptive-adam": (AnchoredAdam, {**ADAM_OPTIONS, "anchor": "average", "adapt": True}),
     "anchored-adam": (AnchoredAdam, {**ADAM_OPTIONS, "anchor": "average"}),
     "anchored-extra-adam": (AnchoredExtraAdam, {**ADAM_OPTIONS, "anchor": "average"}),
     "adam": (torch.optim.Adam, ADAM_OPTIONS),
@@ -68,10 +67,9 @@ class Gan:
 
         optimizer_class, defaults = OPTIMIZERS[flags.optimizer]
         options = {name: getattr(flags, name, default) for name, default in defaults.items()}
-        # MinimaxAdam would take an lr that is lowered after construction for a decay.
-        critic_lr = getattr(flags, "discriminator_lr", None)
-        critic = {"lr": critic_lr} if critic_lr and optimizer_class is MinimaxAdam else {}
-        self.own_average, named = optimizer_class is MinimaxSOAP, {}
+        self.own_average = optimizer_class is MinimaxSOAP
+        named: dict[str, Any] = {}
+        critic: dict[str, Any] = {}
         if self.own_average:
             named, critic = {"player": "generator"}, {"player": "discriminator", "average": False}
         if flags.loop == "alternating":

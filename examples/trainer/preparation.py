@@ -57,11 +57,6 @@ def complete(flags: argparse.Namespace) -> None:
             f"{flags.optimizer} has no anchor to choose. Drop --anchor {flags.anchor}, or use "
             "--optimizer anchored-adam."
         )
-    if defaults.get("adapt") and flags.anchor not in (None, "average"):
-        raise ValueError(
-            f"{flags.optimizer} learns from the average anchor. Drop --anchor {flags.anchor}, or "
-            "use --optimizer anchored-adam."
-        )
     if flags.loss != "r1" and flags.r1_weight != R1_WEIGHT:
         raise ValueError(f"--r1-weight has no effect on --loss {flags.loss}. Add --loss r1.")
     if flags.batch_size < (processes := rank_and_processes()[1]):

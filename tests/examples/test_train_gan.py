@@ -80,7 +80,7 @@ def at_step(monkeypatch, number, action):
 @pytest.mark.parametrize(
     "flags",
     [
-        "--optimizer adaptive-adam --loss r1",
+        "--optimizer anchored-adam --loss r1",
         "--optimizer minimax-adam",
         "--optimizer anchored-adam",
         "--loss non-saturating",
@@ -207,7 +207,7 @@ def test_a_run_that_diverges_keeps_its_last_good_checkpoint(monkeypatch, player,
 @pytest.mark.parametrize(
     ("optimizer", "loop"),
     [
-        ("adaptive-adam", "alternating"),
+        ("anchored-adam", "alternating"),
         ("minimax-adam", "joint"),
         ("minimax-soap", "alternating"),
         ("adam", "joint"),
@@ -237,7 +237,7 @@ def test_the_advice_after_a_divergence_can_be_followed(monkeypatch):
     assert (saved("run")["step"], saved("run")["flags"]["lr"]) == (4, 3e-4)
 
 
-@pytest.mark.parametrize("optimizer", ["adaptive-adam", "adam", "anchored-extra-adam"])
+@pytest.mark.parametrize("optimizer", ["anchored-adam", "adam", "anchored-extra-adam"])
 def test_every_optimizer_gets_the_same_moving_average(optimizer):
     run(f"--optimizer {optimizer} --lr 0.05 --steps 1 --out run")
     average = saved("run")["generator"]["0.weight"]
@@ -361,20 +361,35 @@ def test_changed_images_are_refused_in_a_run_of_releases_2_to_4():
         resume_old("--steps 2")
 
 
-@pytest.mark.parametrize("name", ["adaptive-adam", "anchored-extra-adam"])
-def test_a_run_of_release_2_continues_as_it_would_have(name):
-    shutil.copytree(RELEASE_2 / name, "runs/old")
+def test_a_run_of_release_2_continues_as_it_would_have():
+    shutil.copytree(RELEASE_2 / "anchored-extra-adam", "runs/old")
     train_gan.main(["--resume", "--steps", "27", "--device", "cpu"])
-    expected = torch.load(RELEASE_2 / "generators_at_step_27.pt", weights_only=True)[name]
-    torch.testing.assert_close(saved("runs/old")["generator"], expected)
+    expected = torch.load(RELEASE_2 / "generators_at_step_27.pt", weights_only=True)
+    torch.testing.assert_close(saved("runs/old")["generator"], expected["anchored-extra-adam"])
 
 
-@pytest.mark.parametrize("name", ["minimax-adam", "minimax-adam-joint"])
-def test_a_run_of_release_3_continues_as_it_would_have(name):
-    shutil.copytree(STORED / "runs.v3" / name, "runs/old")
-    train_gan.main(["--resume", "--steps", "27", "--device", "cpu"])
-    expected = torch.load(STORED / "runs.v3/generators_at_step_27.pt", weights_only=True)[name]
-    torch.testing.assert_close(saved("runs/old")["generator"], expected)
+WITH_ANOTHER_RULE = [
+    f"{folder.parent.name}/{folder.name}"
+    for name in ("adaptive-*", "minimax-*")
+    for folder in sorted(STORED.glob(f"runs.v*/{name}"))
+]
+
+
+@pytest.mark.parametrize("stored", WITH_ANOTHER_RULE)
+def test_a_run_whose_rule_has_changed_goes_on_from_where_it_was(stored):
+    def flat(weights):
+        return torch.cat([tensor.flatten() for tensor in weights.values() if tensor.dim() > 1])
+
+    folder = STORED / stored
+    shutil.copytree(folder, "runs/old")
+    for steps in ("24", "27"):
+        train_gan.main(["--resume", "--steps", steps, "--device", "cpu"])
+    expected = torch.load(folder.with_name("generators_at_step_27.pt"), weights_only=True)
+    start, found = (flat(saved(each)["generator"]) for each in (folder, "runs/old"))
+    moves = found - start, flat(expected[folder.name]) - start
+    assert torch.cosine_similarity(*moves, dim=0) > 0.5 and moves[0].norm() < 2 * moves[1].norm()
+    for optimizer in saved("runs/old")["optimizers"].values():
+        assert {group["iteration"] for group in optimizer["param_groups"]} == {27}
 
 
 def test_a_run_that_took_an_earlier_default_optimizer_keeps_it():
@@ -459,7 +474,6 @@ def test_a_missing_damaged_or_foreign_checkpoint_is_refused_with_the_cause():
         ("--device gpu", "cannot use gpu"),
         ("--anchor fixed", "use --optimizer anchored-adam"),
         ("--optimizer adam --anchor fixed", "adam has no anchor"),
-        ("--optimizer adaptive-adam --anchor fixed", "learns from the average anchor"),
         ("--r1-weight 5", "Add --loss r1"),
         ("--pixel-range 4095", "such as 0 4095"),
         ("--pixel-range 0 white", "--pixel-range: invalid"),
@@ -537,7 +551,7 @@ with train_gan.process_group(torch.device("cpu")):
 """)
     # Some of WGAN's gradients are zero but for rounding, which Adam would blow up to whole steps.
     cases = {
-        "default": "--optimizer adaptive-adam",
+        "default": "--optimizer anchored-adam",
         "penalty": "--loss wgan-gp --optimizer anchored-popov",
         "joint": "--loss wgan-gp --optimizer eag --loop joint",
     }

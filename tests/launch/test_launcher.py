@@ -64,7 +64,8 @@ def test_the_script_sees_what_plain_python_gives_it(python, target):
 
 def test_a_script_that_fails_is_reported_on_and_leaves_adams_checkpoint(python, tmp_path):
     script = TRAINER + "torch.save(fit().state_dict(), 'saved.pt')\nraise KeyError('late')"
-    result = python("-m", "torch_anchor", "--monitor", "log", "train.py", train=script)
+    flags = "--optimizer", "adam", "--monitor", "log"
+    result = python("-m", "torch_anchor", *flags, "train.py", train=script)
     assert (result.stdout, result.returncode) == ("MinimaxAdamW True\n", 1)
     assert "Replaced AdamW with MinimaxAdamW (2 tensors, train.py:7)" in result.stderr
     assert "KeyError: 'late'" in result.stderr and result.stderr.count('File "') == 1
@@ -89,7 +90,7 @@ if __name__ == "__main__":
         torch.multiprocessing.start_processes(fit, start_method=method)
 """
     result = python("-m", "torch_anchor", "train.py", train=TRAINER + workers)
-    assert (result.stdout, result.returncode) == ("MinimaxAdamW True\n" * 2, 0)
+    assert (result.stdout, result.returncode) == ("MinimaxSOAP False\n" * 2, 0)
     assert result.stderr.count("in 3 steps") == 2 and "nothing" not in result.stderr
 
 
@@ -117,7 +118,7 @@ def test_torchrun(python, is_outside, tmp_path):
     result = python(*both, "train.py", train=script)
     assert result.returncode == 0, result.stderr
     for rank in range(2):
-        assert f"rank {rank}] Replaced Adam with MinimaxAdam (generator, 2 t" in result.stderr
+        assert f"rank {rank}] Replaced Adam with MinimaxSOAP (generator, 2 t" in result.stderr
     assert result.stderr.count("in 3 steps") == 2 and "alone" not in result.stderr
     assert "spread over the ranks" in result.stderr
     assert len(list((tmp_path / "log").iterdir())) == 1 and "step/size" in tags(tmp_path / "log")
@@ -148,7 +149,7 @@ def test_a_wrong_path_or_option_runs_nothing(arguments, message, monkeypatch, ca
 def test_threads_that_begin_together_are_all_reached(python):
     pool = "from concurrent.futures import ThreadPoolExecutor as Pool\n[*Pool(4).map(fit, [0] * 4)]"
     result = python("-m", "torch_anchor", "train.py", train=TRAINER + pool)
-    assert result.stdout.count("MinimaxAdamW") == 4 and "--save-average" in result.stderr
+    assert result.stdout.count("MinimaxSOAP") == 4 and "--save-average" in result.stderr
 
 
 def test_an_unedited_script_samples_from_the_averaged_twin(python, tmp_path):

@@ -143,7 +143,7 @@ def test_the_report_follows_a_load_and_keeps_no_model_alive(capsys):
         del model, optimizer, built[0]
         gc.collect(), gc.collect()
         assert weight() is None
-    assert "in 5 steps" in capsys.readouterr().err
+    assert "took 5 steps" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -152,9 +152,9 @@ def test_the_report_follows_a_load_and_keeps_no_model_alive(capsys):
         ({"keep_adam": True}, "Give it a folder"),
         ({"average": "no"}, "True or False"),
         ({"optimizer": "SOAP"}, "'adam' or 'soap'"),
-        ({"adam_units": True}, "Ask for 'soap' too"),
+        ({"adam_units": True, "optimizer": "adam"}, "Leave one of the two out"),
         ({"save_average": True, "average": False}, "Leave it on"),
-        ({"keep_adam": True, "monitor": "log", "optimizer": "soap"}, "one or the other"),
+        ({"keep_adam": True, "monitor": "log", "save_average": True}, "one of the two"),
         ({"leave": [None]}, "its number or its line"),
         ({"generator": 1, "discriminator": "1"}, "named twice"),
         ({"monitor": 3}, "path of a folder"),

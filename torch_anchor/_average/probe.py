@@ -76,7 +76,7 @@ class Probe:
         jump, change, steps = zero.add_up(powers).pow(0.25).unbind()
         limit = steps.clamp(min=_RECURRING * usual)
         usual = change.minimum(limit).nan_to_num(0, 0).clamp(min=_FORGETTING * usual)
-        return jump > limit, usual
+        return ((jump > limit).tolist(), usual.tolist()) if may_read else (jump > limit, usual)
 
 
 def _spans_rows(param: Tensor) -> bool:
