@@ -26,6 +26,7 @@ class Arena(NamedTuple):
     game: Callable[[Sequence[int]], Game | packages.Package]  # from the seed of each run
     score: Callable[[Tensor], Score]
     counts_steps: bool = False  # whether the game has its own loop, for the steps it was loaded for
+    second_opinion: Callable[[Tensor], Score] | None = None  # slow, so only at a report seed's end
 
 
 def gaussians(centres: Tensor, *_: object) -> Arena:
@@ -94,24 +95,24 @@ class _Small(NamedTuple):
 
 
 @functools.cache
-def _small(sources: Sources) -> _Small:
+def small_fashion(sources: Sources) -> _Small:
     large, labels = data.fashion_mnist(sources.fashion_mnist)
     small, cut = data.resized(large, SIDE), len(large) // 6
     return _Small(small[cut:], labels[cut:], small[:cut], labels[:cut])
 
 
 @functools.cache
-def _small_score(sources: Sources) -> FrechetScore:
-    small = _small(sources)
+def small_score(sources: Sources) -> FrechetScore:
+    small = small_fashion(sources)
     return FrechetScore(small.unseen, small.unseen_labels)
 
 
 def small_images(recipe: type[Recipe], sources: Sources, _: int) -> Arena:
-    small = _small(sources)
+    small = small_fashion(sources)
     game = partial(recipe, real=small.real, unseen=small.unseen)
     if issubclass(recipe, images.Perceiving):
         game = partial(game, eye=trained_classifier(small.real, small.labels, seed=1))
-    return Arena(game, _small_score(sources))
+    return Arena(game, small_score(sources))
 
 
 def super_resolution(sources: Sources, steps: int) -> Arena:
@@ -136,13 +137,13 @@ def vowels(*_: object) -> Arena:
 
 
 def domains(recipe: type[classifiers.DomainAdversarial], sources: Sources, _: int) -> Arena:
-    real, labels, unseen, unseen_labels = _small(sources)
+    real, labels, unseen, unseen_labels = small_fashion(sources)
     game = partial(recipe, real=real, unseen=unseen, labels=labels)
     return Arena(game, partial(classifiers.error_rate, unseen_labels))
 
 
 def lagrangian(sources: Sources, _: int) -> Arena:
-    real, labels, unseen, _labels = _small(sources)
+    real, labels, unseen, _labels = small_fashion(sources)
     game = partial(classifiers.Lagrangian, real=real, unseen=unseen, labels=labels)
     return Arena(game, partial(classifiers.penalised_loss, labels))
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 MODE_WIDTH = 0.05  # the standard deviation of each Gaussian
+SPEECH = Path("/usr/share/asterisk/sounds/en_US_f_Allison")  # from asterisk-core-sounds-en-wav
 
 
 class Sources(NamedTuple):
@@ -17,6 +18,7 @@ class Sources(NamedTuple):
 
     fashion_mnist: Path
     adult: Path
+    speech: Path = SPEECH
 
 
 def ring_centres() -> Tensor:

@@ -16,8 +16,9 @@ from pathlib import Path
 import torch
 
 from . import figures, tables
-from .data import Sources
+from .data import SPEECH, Sources
 from .methods import METHODS
+from .published.tasks import PUBLISHED
 from .study import RESULTS, Study
 from .tasks import TASKS
 
@@ -27,7 +28,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    add("--tasks", nargs="+", choices=TASKS | PUBLISHED, default=list(TASKS))
     add("--methods", nargs="*", choices=METHODS, default=list(METHODS), help="train only these")
     add("--quick", action="store_true", help="a few steps on a tiny grid, in a temporary folder")
     add("--results", type=Path, help="the folder of finished runs")
@@ -39,15 +40,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="a folder with the idx files; if they are absent, torchvision downloads them into it",
     )
     add("--adult", type=Path, default=Path("data/adult.csv"), help="for ctgan and fairlearn")
+    add("--speech", type=Path, default=SPEECH, help="a folder of WAV files, for vocos")
     return parser.parse_args(argv)
 
 
 def main(argv: Sequence[str] | None = None) -> list[Study]:
     args = parse(argv)
-    tasks = [TASKS[name].quick() if args.quick else TASKS[name] for name in args.tasks]
+    known, sources = TASKS | PUBLISHED, Sources(args.fashion_mnist, args.adult, args.speech)
+    tasks = [known[name].quick() if args.quick else known[name] for name in args.tasks]
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.results or (Path(scratch) if args.quick else RESULTS)
-        studies = [Study(task, folder, Sources(args.fashion_mnist, args.adult)) for task in tasks]
+        studies = [Study(task, folder, sources) for task in tasks]
         for study in studies:
             for method in study.methods:
                 if method in args.methods:

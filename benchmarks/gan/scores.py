@@ -1,5 +1,6 @@
 """How far samples are from the real data. Every score has a "distance": lower is better."""
 
+import copy
 import math
 
 import torch
@@ -42,6 +43,12 @@ class FrechetScore:
         if not samples.isfinite().all():
             return {"distance": math.inf}
         return {"distance": frechet_distance(*self.real, *self._moments(samples))}
+
+    def against(self, images: Tensor) -> "FrechetScore":
+        """The distance to other real images, in the same classifier."""
+        other = copy.copy(self)
+        other.real = self._moments(images)
+        return other
 
     def _moments(self, images: Tensor) -> tuple[Tensor, Tensor]:
         features = torch.cat([self.classifier[:-1](part) for part in images.split(250)]).double()

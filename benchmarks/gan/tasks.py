@@ -1,7 +1,7 @@
 """The tasks: what is trained, for how long, and on which grid and seeds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ class Task:
     name: str
     load: Callable[[data.Sources, int], Arena]  # for so many steps
     steps: int  # passes of the loop
-    kind: str = "noise"  # or "recipe", "code", "modes", or "course" for a run scored all along
+    kind: str = "noise"  # or "recipe", "published", "code", "modes", or "course" for a long run
     stock: Setting = Setting(2e-4, 0.5)  # what such a script is published with
     baseline: str = "Adam"  # the optimizer that it is published with
     options: dict[str, Any] = field(default_factory=dict)  # of Adam, beside the setting
@@ -53,9 +53,22 @@ class Task:
 
     @property
     def scored_steps(self) -> list[int]:
-        """Every tenth of a course. Otherwise 90, 95 and 100% of the run."""
-        twentieths = range(2, 21, 2) if self.kind == "course" else (18, 19, 20)
-        return sorted({2 * (self.steps * n // 40) for n in twentieths})
+        return sorted({*self.course_steps, *self.final_steps})
+
+    @property
+    def course_steps(self) -> list[int]:
+        """Every tenth of the run, in the tasks that are scored all along."""
+        return self._steps_at(range(2, 21, 2) if self.kind in ("course", "published") else ())
+
+    @property
+    def final_steps(self) -> list[int]:
+        """Those that the distance is the mean over: a long run's second half, or 90 to 100%."""
+        if self.kind == "course":
+            return self.course_steps[len(self.course_steps) // 2 :]
+        return self._steps_at((18, 19, 20))
+
+    def _steps_at(self, twentieths: Iterable[int]) -> list[int]:
+        return sorted({2 * (self.steps * n // 40) for n in twentieths} - {0})
 
     def quick(self) -> "Task":
         """Enough to run every line, far too little to compare anything."""

@@ -24,7 +24,7 @@ AVERAGE_WINDOW = 0.05  # of the run
 
 
 class Outcome(NamedTuple):
-    scores: dict[str, Any]  # by reading: "last" and "average"
+    scores: dict[str, Any]  # by reading: "last" and "average"; and a published task's "seconds"
     samples: Tensor  # of the last weights
 
 
@@ -35,6 +35,7 @@ class Training:
         self.task, self.method, self.settings, self.passes = task, method, settings, 0
         self.readings: dict[str, list[Weights]] = defaultdict(list)
         self.first_lrs: list[tuple[dict[str, Any], float]] = []
+        self.clock: dict[int, float] = {}  # the CPU seconds of training up to each scored step
 
     def generator(self, weights: Weights) -> Optimizer:
         self.weights, self.average = weights, _copy(weights)
@@ -45,6 +46,7 @@ class Training:
         optimizer = self._build(weights, "discriminator", self.task.critic_pace)
         if self.method.couple:
             self.method.couple(self.optimizer, optimizer)
+        self.start = time.process_time()  # A process's first optimizer spends seconds on imports.
         return optimizer
 
     @torch.no_grad()
@@ -59,8 +61,11 @@ class Training:
         rate = min(1.0, 2 / (AVERAGE_WINDOW * task.steps))
         torch._foreach_lerp_([*chain(*self.average)], [*chain(*self.weights)], rate)
         if self.passes in task.scored_steps:
+            now = time.process_time()
+            self.clock[self.passes] = now - self.start
             self.readings["last"].append(_copy(self.weights))
             self.readings["average"].append(self._averaged())
+            self.start += time.process_time() - now  # Taking a reading is no part of training.
 
     def _averaged(self) -> Weights:
         if not self.method.averages:
@@ -98,14 +103,21 @@ def train(
         is_finite = all(weight.isfinite().all() for weight in chain(*training.weights))
         if len(runs) > 1 or (is_finite and "overflow" not in str(error)):
             raise
-        return [Outcome(dict.fromkeys(READINGS, {"distance": task.useless}), torch.empty(0))]
+        return [Outcome(_diverged(task, arena), torch.empty(0))]
 
     @torch.no_grad()
     def outcome(run: int) -> Outcome:
-        scores = {
-            reading: _summary(task, [arena.score(game.sample(w[run], task.samples)) for w in kept])
-            for reading, kept in training.readings.items()
-        }
+        scores: dict[str, Any] = {}
+        for reading, kept in training.readings.items():
+            at_steps = {}
+            for step, weights in zip(training.clock, kept, strict=True):
+                samples = game.sample(weights[run], task.samples)
+                at_steps[step] = arena.score(samples)
+            scores[reading] = _summary(task, at_steps)
+            if arena.second_opinion and seeds[run] in task.report_seeds:
+                scores[reading] |= _means([arena.second_opinion(samples)])
+        if task.kind == "published":
+            scores["seconds"] = [_rounded(training.clock[step]) for step in task.course_steps]
         return Outcome(scores, game.sample(training.readings["last"][-1][run], 80))
 
     return [outcome(run) for run in range(len(runs))]
@@ -137,10 +149,25 @@ def _copy(weights: Weights) -> Weights:
     return [[tensor.detach().clone() for tensor in tensors] for tensors in weights]
 
 
-def _summary(task: Task, scores: list[Score]) -> dict[str, Any]:
-    if task.kind == "course":
-        course = [_rounded(score["distance"]) for score in scores]
-        return {"distance": _rounded(fmean(course[len(course) // 2 :])), "course": course}
+def _diverged(task: Task, arena: Arena) -> dict[str, Any]:
+    """The scores of a run that did not reach its end."""
+    summary = _summary(task, dict.fromkeys(task.scored_steps, {"distance": task.useless}))
+    if arena.second_opinion:
+        summary |= arena.second_opinion(torch.full((1,), math.nan))
+    scores: dict[str, Any] = dict.fromkeys(READINGS, summary)
+    if task.kind == "published":
+        scores["seconds"] = [math.inf] * len(task.course_steps)
+    return scores
+
+
+def _summary(task: Task, scores: dict[int, Score]) -> dict[str, Any]:
+    summary: dict[str, Any] = _means([scores[step] for step in scores if step in task.final_steps])
+    if task.course_steps:
+        summary["course"] = [_rounded(scores[step]["distance"]) for step in task.course_steps]
+    return summary
+
+
+def _means(scores: list[Score]) -> Score:
     return {name: _rounded(fmean(score[name] for score in scores)) for name in scores[0]}
 
 
