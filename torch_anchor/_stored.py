@@ -113,6 +113,11 @@ def _format_5(old: Group, entries: Entries) -> tuple[Group, Entries]:
             entry.update(beside_adams_moments(entry))
             entry.pop("probe", None)  # A partial load has left that of the template.
             entry.update({"probe": entry.pop("sample")[:, 1:3]} if "sample" in entry else {})
-        elif old["method"] == "MinimaxSOAP" and "momentum" in entry:
-            entry["momentum"] = torch.zeros_like(entry["momentum"])  # It was of the directions.
+        elif old["method"] == "MinimaxSOAP" and "scales" in entry:
+            # The scales ended with the number of entries and the first weights' squared norm.
+            age, mean, size, count, square = entry["scales"].unbind()
+            first = torch.where(square > 0, (square / count).sqrt(), -1)
+            entry["scales"] = torch.stack([age, mean, size, old["iteration"] - age, first])
+            if "momentum" in entry:  # It was that of the directions.
+                entry["momentum"] = torch.zeros_like(entry["momentum"])
     return group, state

@@ -15,6 +15,8 @@ from pathlib import Path
 
 import torch
 
+from torch_anchor._soap.rule import VERSION
+
 from . import figures, tables
 from .data import SPEECH, Sources
 from .methods import METHODS
@@ -41,6 +43,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add("--adult", type=Path, default=Path("data/adult.csv"), help="for ctgan and fairlearn")
     add("--speech", type=Path, default=SPEECH, help="a folder of WAV files, for vocos")
+    add("--rule", type=int, help="train nothing, and show the stored runs of this version of ours")
     return parser.parse_args(argv)
 
 
@@ -50,8 +53,8 @@ def main(argv: Sequence[str] | None = None) -> list[Study]:
     tasks = [known[name].quick() if args.quick else known[name] for name in args.tasks]
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.results or (Path(scratch) if args.quick else RESULTS)
-        studies = [Study(task, folder, sources) for task in tasks]
-        for study in studies:
+        studies = [Study(task, folder, sources, args.rule or VERSION) for task in tasks]
+        for study in [] if args.rule else studies:
             for method in study.methods:
                 if method in args.methods:
                     study.complete(method, log=partial(print, flush=True))

@@ -59,11 +59,11 @@ def train(lr: float | None, real: Tensor, score: FrechetScore) -> tuple[Course, 
     return course, make_grid(samples[:64], normalize=True, value_range=(-1, 1))
 
 
-def stored(folder: Path) -> dict[str, Course]:
+def stored(folder: Path, rule: int = VERSION) -> dict[str, Course]:
     """The finished runs. One of an older rule of ours does not count."""
     files = {name: _file(folder, name, ".json") for name in RUNS}
     runs = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
-    return {n: run["course"] for n, run in runs.items() if n != OURS or run["version"] == VERSION}
+    return {n: run["course"] for n, run in runs.items() if n != OURS or run["version"] == rule}
 
 
 def distance(course: Course, reading: str, steps: float = torch.inf) -> float:

@@ -9,6 +9,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from torch_anchor._soap.rule import VERSION
+
 from .arenas import Arena
 from .data import Sources
 from .methods import (
@@ -32,12 +34,14 @@ FINALISTS, FINAL_SEEDS = 2, (0, 1)
 Runs = list[tuple[Setting, int]]
 
 RESULTS = Path(__file__).with_name("results")
+REPORTED_RULE = 2  # the version of the rule that the manual's tables are of
 
 
 class Study:
     """Every run of one task, kept in `folder` in a file with a line of JSON for each."""
 
-    def __init__(self, task: Task, folder: Path, sources: Sources) -> None:
+    def __init__(self, task: Task, folder: Path, sources: Sources, rule: int = VERSION) -> None:
+        """Of MinimaxSOAP, only the runs with this version of its rule count."""
         self.task, self.folder, self.sources = task, folder, sources
         self.file = folder / f"gan_{task.name}.jsonl"
         self.runs: dict[tuple[str, Setting, int], dict[str, Any]] = {}
@@ -48,7 +52,7 @@ class Study:
                     f"{self.file} holds runs of {steps} steps, not {task.steps}. "
                     "Delete it, or pass another --results folder."
                 )
-            if method in METHODS and scores.get("version") == METHODS[method].version:
+            if method in METHODS and scores.get("version") == (METHODS[method].version and rule):
                 self.runs[method, Setting(*setting), seed] = scores
 
     @cached_property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import pairwise
 from statistics import fmean, geometric_mean, median, stdev
 from typing import Any
 
@@ -89,9 +90,44 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
     }
 
 
+def on_packages(studies: Sequence[Study]) -> str:
+    """The tasks from published packages, with a second judge and the time to Adam's result."""
+
+    def in_dinov2(method: str, is_tuned: bool) -> Figures:
+        return lambda s, r: s.at(
+            method, s.best(method, r) if is_tuned else s.task.stock, r, "dinov2"
+        )
+
+    pairs = {name: pair for name, pair in AGAINST_ADAM.items() if "Over" in name}
+    pairs["In DINOv2, over tuned Adam"] = in_dinov2(MINIMAX_SOAP, False), in_dinov2("Adam", True)
+    seconds = {"Seconds to tuned Adam's result, over Adam's": _seconds}
+    return _ratios(studies, pairs, None, seconds)
+
+
+def share_until(courses: list[list[float]], distance: float) -> float:
+    """The share of a run after which the seeds' mean first has this distance, or infinity."""
+    means = list(map(fmean, zip(*courses, strict=True)))
+    for done, (before, after) in enumerate(pairwise([math.inf, *means])):
+        if after <= distance:
+            part = (before - distance) / (before - after) if math.isfinite(before) else 1
+            return (done + part) / len(means)
+    return math.inf
+
+
+def _seconds(study: Study) -> str:
+    """Of the averaged weights. Steps become seconds by a cost that was measured in one run."""
+    if (cost := study.stored_cost()) is None:
+        return ""
+    goal = fmean(study.tuned("Adam", "average"))
+    adams = study.at("Adam", study.best("Adam", "average"), "average", "course")
+    ours = share_until(study.stock(MINIMAX_SOAP, "average", "course"), goal)
+    return f"{cost * ours / min(1, share_until(adams, goal)):.2f}".replace("inf", "never")
+
+
 def report(studies: Sequence[Study]) -> str:
     main = {"Adam": stock(), "Adam, tuned": TUNED_ADAM, MINIMAX_SOAP: OURS}
     sections = published(studies) | {
+        "Published packages": on_packages([s for s in studies if s.task.kind == "published"]),
         "Distances": _table(studies, _cells(main, _means)),
         "Range over the seeds, last weights": _table(studies, _cells(main, _range("last"))),
         "Range over the seeds, averaged": _table(studies, _cells(main, _range("average"))),

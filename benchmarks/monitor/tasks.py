@@ -26,6 +26,7 @@ from torch_anchor._monitor.diagnosis import Evidence, Player, diagnose
 from torch_anchor._monitor.losses import LossTrend
 from torch_anchor._monitor.signs import History, Signs
 from torch_anchor._soap.optimizer import role_of
+from torch_anchor._soap.stacks import is_matrix
 
 from ..gan.data import Sources
 from ..gan.methods import METHODS, MINIMAX_SOAP, Method
@@ -92,7 +93,8 @@ def watch(study: Study, kind: Kind, steps: int, seed: int) -> tuple[dict[str, An
         optimizer = METHODS[kind.method].make([group | {"lr": group["lr"] * kind.factors[place]}])
         if isinstance(optimizer, MinimaxSOAP):
             own = optimizer.param_groups[0]
-            own["relative_step"] = role_of(own).first_step * kind.factors[place]
+            depth = sum(map(is_matrix, own["params"]))
+            own["relative_step"] = role_of(own, depth).first_step * kind.factors[place]
         if fault := kind.faults[place]:
             weights, first = group["params"], group["params"][0]
             optimizer.register_step_pre_hook(

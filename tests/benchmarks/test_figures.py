@@ -24,7 +24,9 @@ def rows(text):
 
 @pytest.fixture(scope="module")
 def studies():
-    return [study.Study(task, study.RESULTS, study.RESULTS) for task in tasks.TASKS.values()]
+    return [
+        study.Study(task, study.RESULTS, None, study.REPORTED_RULE) for task in tasks.TASKS.values()
+    ]
 
 
 def test_the_gan_table(studies):

@@ -78,21 +78,30 @@ def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
 
 def test_the_stored_runs_give_the_documented_tables():
     folder = study.RESULTS
-    studies = [study.Study(task, folder, folder) for task in tasks.TASKS.values()]
+    studies = [
+        study.Study(task, folder, folder, study.REPORTED_RULE) for task in tasks.TASKS.values()
+    ]
     assert not [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)]
     page = (folder.parents[2] / "docs/results/gans.md").read_text("utf-8")
     for title, table in tables.published(studies).items():
         assert table.count("\n") > 2 and table in page, title
 
 
-def test_runs_of_another_version_of_the_rule_do_not_count(monkeypatch):
-    def is_complete():
-        return study.Study(tasks.TASKS["mlp"], study.RESULTS, None).is_complete("MinimaxSOAP")
+def test_runs_of_another_version_of_the_rule_do_not_count():
+    rules = study.REPORTED_RULE, study.REPORTED_RULE - 1
+    studies = (study.Study(tasks.TASKS["mlp"], study.RESULTS, None, rule) for rule in rules)
+    assert [each.is_complete("MinimaxSOAP") for each in studies] == [True, False]
 
-    assert is_complete()
-    ours = methods.METHODS["MinimaxSOAP"]
-    monkeypatch.setitem(methods.METHODS, "MinimaxSOAP", ours._replace(version=ours.version + 1))
-    assert not is_complete()
+
+@pytest.mark.parametrize("page", ["README.md", "docs/results/gans.md"])
+def test_figures_of_an_earlier_rule_say_so(page):
+    text = (study.RESULTS.parents[2] / page).read_text("utf-8")
+    assert ("of the rule of version 1.2" in text) == (study.REPORTED_RULE != methods.VERSION)
+
+
+@pytest.mark.parametrize("goal, share", [(9, 0.25), (5, 0.375), (2, 0.5), (0.5, math.inf)])
+def test_the_time_to_a_distance_is_that_of_its_first_crossing(goal, share):
+    assert tables.share_until([[9, 3, 5, 1], [7, 1, 7, 1]], goal) == share
 
 
 def test_at_equal_seconds_adam_gets_more_steps(tmp_path, monkeypatch):
@@ -228,7 +237,7 @@ def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
 
 
 def test_the_stored_runs_at_real_width_give_the_documented_table():
-    courses = real_width.stored(study.RESULTS)
+    courses = real_width.stored(study.RESULTS, study.REPORTED_RULE)
     assert list(courses) == list(real_width.RUNS)
     assert all(course[-1]["seconds"] >= real_width.SECONDS for course in courses.values())
     page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
@@ -245,5 +254,4 @@ def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatc
     assert (idx_folder / "real_width.png").exists()
     monkeypatch.setattr(real_width, "train", None)
     assert real_width.main(command[:1]) == courses
-    monkeypatch.setattr(real_width, "VERSION", real_width.VERSION + 1)
-    assert list(real_width.stored(idx_folder)) == list(courses)[1:]
+    assert list(real_width.stored(idx_folder, real_width.VERSION + 1)) == list(courses)[1:]

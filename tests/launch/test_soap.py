@@ -51,7 +51,7 @@ def test_a_slow_group_stays_slow_and_a_small_fast_one_slows_nothing():
     with replace_adam(optimizer="soap"):
         optimizer = Adam([{"params": layer.parameters(), "lr": lr} for layer, lr in lrs])
     steps = [group["relative_step"] for group in optimizer.param_groups]
-    assert steps == [True, pytest.approx(0.0014), True]
+    assert steps == [True, pytest.approx(0.0014 * 2**0.5), True]
 
 
 @every_torch_class

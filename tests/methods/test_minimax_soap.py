@@ -31,8 +31,8 @@ SHAPES = {
 }
 ROLES = {
     "generator": {"first": 0.14, "anchor": "none"},
-    "discriminator": {"first": 0.08, "anchor": "both"},
-    None: {"first": 0.12, "anchor": "moving"},
+    "discriminator": {"first": 0.1, "anchor": "first"},
+    None: {"first": 0.1, "anchor": "moving"},
 }
 CLOSE = {"rtol": 1e-7, "atol": 1e-9}
 
@@ -72,12 +72,23 @@ def test_every_shape_follows_the_printed_rule(shape, copies):
         {"lr": 0.01, "weight_decay": 0.1, "anchor": "moving"},
         {"betas": (0.9, 0.99), "optimism": 0.5, "weight_decay": 0.1},
         {"betas": (0.0, 0.9), "rotate": False, "anchor": "origin"},
+        {"anchor": "both"},
     ],
 )
 def test_the_options_follow_the_printed_rule(player, options):
     given = problem((6, 5), 150)
     (found,), _ = stepped([given], player=player, **options)
     torch.testing.assert_close(found, plain_soap.run(*given, **ROLES[player] | options), **CLOSE)
+
+
+@pytest.mark.parametrize("player", ROLES)
+@pytest.mark.parametrize("scale", [0.0, 0.01, 0.2, 30.0])
+def test_small_and_large_layers_with_gaps_in_their_gradient_follow_the_printed_rule(player, scale):
+    first, grads = problem((6, 5), 80)
+    given = scale * first, [(grad - 0.5) * (torch.rand(6, 5) > 0.3) for grad in grads]
+    (found,), _ = stepped([given], player=player, weight_decay=0.1)
+    wanted = plain_soap.run(*given, weight_decay=0.1, **ROLES[player])
+    torch.testing.assert_close(found, wanted, **CLOSE)
 
 
 @pytest.mark.parametrize("shape", [(200, 40), (131, 67), (192, 24, 2, 2), (900, 8), (5000,)])
@@ -92,15 +103,15 @@ def test_a_change_of_the_rule_needs_a_new_version():
     given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (5,)]]
     given = [(first, [grad - first for grad in grads]) for first, grads in given]  # so they grow
     found = sum(w.abs().sum() for player in ROLES for w in stepped(given, player=player)[0])
-    assert found == pytest.approx({2: 2783.093}[VERSION], rel=1e-5)
+    assert found == pytest.approx({3: 3314.144}[VERSION], rel=1e-5)
 
 
-def test_a_discriminator_that_is_pushed_one_way_levels_off():
+def test_a_discriminator_that_is_pushed_one_way_is_held_back():
     first, _ = problem((4, 30))
     pushed = first, [-first] * 700
     (weight,), _ = stepped([pushed], player="discriminator", rotate=False)
     (free,), _ = stepped([pushed], player="discriminator", rotate=False, anchor="moving")
-    assert weight.norm() < 2 * first.norm() < free.norm() / 10
+    assert weight.norm() < free.norm() / 7
 
 
 def test_maximize_ascends():
@@ -219,10 +230,21 @@ def test_a_scheduler_scales_the_step(options):
 def test_with_the_relative_step_an_lr_only_carries_the_schedule():
     full = drift(generator)
     assert drift(functools.partial(generator, lr=3e-4, relative_step=True)) == full
-    assert drift(functools.partial(generator, relative_step=0.07)) == pytest.approx(full / 2)
+    assert drift(functools.partial(generator, relative_step=0.07)) == pytest.approx(full / 8**0.5)
     cyclic = functools.partial(lr_scheduler.CyclicLR, base_lr=0, max_lr=1e-3, step_size_up=40)
     make = functools.partial(generator, optimism=0, betas=(0, 0.95))
     assert drift(make, lambda o: cyclic(o, cycle_momentum=False)) == pytest.approx(full / 40)
+
+
+@pytest.mark.parametrize(
+    "layers, factor", [(1, 1), (3, 1), (12, 0.5), (24, 8**-0.5), (90, 8**-0.5)]
+)
+def test_a_deeper_player_takes_shorter_steps(layers, factor):
+    def make(params):
+        others = [torch.ones(shape) for shape in [(2, 2), (2,)] * layers]
+        return generator([{"params": params}, {"params": others}])
+
+    assert drift(make) == pytest.approx(factor * drift(generator))
 
 
 def test_a_loop_that_writes_adams_lr_is_warned_and_not_crippled():

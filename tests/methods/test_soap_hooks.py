@@ -32,7 +32,7 @@ class Halpern(MinimaxSOAP):
         return {**super().buffers(param, group), "start": Buffer(starts_at_weights=True)}
 
     def anchored_move(self, weights, direction, length, state, group):
-        weights.sub_(direction.sign()).lerp_(state["start"], 1 / (state["iteration"] + 1))
+        weights.sub_(direction.sign()).lerp_(state["start"], 1 / (state["k"] + 1))
 
 
 def moved(kind, steps, **options):

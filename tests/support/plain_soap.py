@@ -1,4 +1,4 @@
-"""MinimaxSOAP's rule as the manual prints it, for one tensor, with dense matrices."""
+"""MinimaxSOAP as the manual prints it, with dense matrices, for one of at most three layers."""
 
 import math
 
@@ -25,6 +25,16 @@ def iterated(basis, covariance):
     return torch.linalg.qr(images[:, order]).Q
 
 
+def rms(w):
+    return w.square().mean().sqrt().item()
+
+
+def size_of(first, now, default):
+    if first < default / 40:
+        return min(0.2, (default * max(now, default)) ** 0.5)
+    return min(0.2, (default * max(first, default)) ** 0.5, max(first, now))
+
+
 def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role):
     """Return the weights after a step on each gradient. `role` holds `first` and `anchor`."""
     entries, is_weight = w.numel(), w.dim() > 1 and w.numel() > len(w)
@@ -39,11 +49,8 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
     inside = tuple(map(slice, sizes))
     bases = [torch.eye(size).double() for size in padded]
     covariances = [0 * basis for basis in bases]
-    size = 0.1
-    if is_weight:
-        default = (3 * w[0].numel()) ** -0.5
-        first = max(default, w.square().mean().sqrt())
-        size = min(0.2, (default * first) ** 0.5)
+    first, default = rms(w), (3 * math.prod(w.shape[1:])) ** -0.5
+    size = size_of(first, first, default) if is_weight else 0.1
     v, m, anchor = torch.zeros(padded).double(), 0, w
     for k, grad in enumerate(grads, 1):
         g = torch.zeros(padded).double()
@@ -51,22 +58,25 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
         rotated = times(g, bases)
         v = v + max(1 / k, 1 - betas[1]) * (rotated**2 - v)
         before, m = m, betas[0] * m + (1 - betas[0]) * g
-        scaled = (
-            times(m + optimism * (m - before), bases)
-            / (v + 0.02 * v.sum() / entries + 1e-16).sqrt()
-        )
-        d = times(scaled, [basis.T for basis in bases])[inside].reshape(w.shape)
-        d = d * min(1, k / 50) * (1 if lr else size)
-        move = (lr or role["first"] / math.sqrt(1 + k / 100)) * d
-        shrunk = w * (1 - (lr or 1e-3) * weight_decay)
-        if role["anchor"] in ("origin", "both") and is_weight and k % 7 == 0:
-            growth = (w.square().mean().sqrt() / first).clamp(1, 2)
-            shrunk = shrunk * (1 - 35 * growth**4 / (k + 3000))
-        anchor, w = anchor + (shrunk - w), shrunk - move
+        u = m + optimism * (m - before)
+        scaled = times(u, bases) / (v + 0.02 * v.sum() / entries + 1e-16).sqrt()
+        live, pull = (grad != 0).double(), 0
+        d = live * times(scaled, [basis.T for basis in bases])[inside].reshape(w.shape)
+        if is_weight and k % 7 == 0:
+            size, growth = size_of(first, rms(w), default), rms(w) / max(first, default)
+            pull = live * 70 * min(max(growth, 1), 2) ** 4 / (k + 3000)
+        move = min(1, k / 50) * (lr or role["first"] * 2**0.5 * size / math.sqrt(1 + k / 100)) * d
+        decay = (lr or 1e-3) * weight_decay * live * w
+        anchor, w = anchor - decay, w - decay - move
+        if role["anchor"] == "first":
+            share = 300 / (k + 3000)
+            anchor, w = anchor + share * pull * (w - anchor), w + (1 - share) * pull * (anchor - w)
         if role["anchor"] in ("moving", "both"):
             w = w - 0.9 * move
-            anchor = anchor + 0.1 * (w - anchor)
-            w = w + 0.1 * (anchor - w)
+            anchor = anchor + 0.1 * live * (w - anchor)
+            w = w + 0.1 * live * (anchor - w)
+        if role["anchor"] in ("origin", "both"):
+            anchor, w = anchor - pull * w, w - pull * w
 
         old = [basis.clone() for basis in bases]
         for axis, width in enumerate(widths):

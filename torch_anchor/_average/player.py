@@ -108,4 +108,4 @@ class Player:
             (id(param), param.dtype, param.device, param.shape, *map(id, entry.values()))
             for param, _, entry in self._rows
         ]
-        return [self.like.dtype, self.like.device, options, tensors]
+        return [self.like.dtype, self.like.device, len(self.all_params), options, tensors]

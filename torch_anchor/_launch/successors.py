@@ -11,7 +11,8 @@ from torch.optim import Adam, AdamW, RMSprop
 from .._base.options import Group
 from .._soap.adam import MinimaxAdam, MinimaxAdamW
 from .._soap.optimizer import MinimaxSOAP
-from .._soap.rule import ANY_PLAYER, ROLES
+from .._soap.rule import ANY_PLAYER, ROLES, depth_factor
+from .._soap.stacks import is_matrix
 
 REPLACED: dict[str, tuple[type, ...]] = {"adam": (Adam, AdamW), "soap": (Adam, AdamW, RMSprop)}
 OUR_OPTIONS = ("average", "constraint", "player", "relative_step", "rotate", "optimism", "anchor")
@@ -67,7 +68,9 @@ def minimax_soap(
         for name in _DROPPED:
             group.pop(name, None)
     if len(groups) > 1 and not adam_units:
-        _keep_slow_groups_slow(groups, given["lr"], ROLES.get(str(player), ANY_PLAYER).first_step)
+        depth = sum(not is_lazy(param) and is_matrix(param) for param in tensors_in(groups))
+        first_step = ROLES.get(str(player), ANY_PLAYER).first_step * depth_factor(depth)
+        _keep_slow_groups_slow(groups, given["lr"], first_step)
     return Successor(MinimaxSOAP, params, options)
 
 

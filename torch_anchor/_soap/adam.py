@@ -112,7 +112,7 @@ class MinimaxAdamW(MinimaxAdam, torch.optim.AdamW):
 
     Examples:
         >>> z = torch.ones(1)
-        >>> z.grad = torch.zeros(1)
+        >>> z.grad = torch.full((1,), 1e-20)  # far below eps, so that only the decay shows
         >>> MinimaxAdamW([z], lr=0.1).step()
         >>> z
         tensor([0.9990])

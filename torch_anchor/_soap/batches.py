@@ -49,25 +49,37 @@ class Batch:
         self.counters = [entry[COUNTER] for entry in entries]
         self._scales = joined(entries, SCALES).view(len(entries), -1)
         self._columns, self._sizes = self._scales.unbind(1), [len(s.params) for s in stacks]
-        parts = self._scales.split(self._sizes), self._squared_norms(self.params).split(self._sizes)
-        for stack, scales, squared_norms in zip(stacks, *parts, strict=True):
-            stack.begin(scales, squared_norms)
+        shapes = [stack.shape for stack in stacks for _ in stack.params]
+        fans = [(max(1, math.prod(shape)), 3 * max(1, math.prod(shape[1:]))) for shape in shapes]
+        self._entries, inverse_squares = self._scales.new_tensor(fans).unbind(1)
+        self._default_rms = inverse_squares.rsqrt()  # of torch's initialisation
 
-    def count(self, gradients: list[Tensor], beta2: float, with_growth: bool) -> Numbers:
-        """Begin a step, and return each layer's numbers."""
+    def begin(self, first_rms: list[Tensor]) -> None:
+        """Measure the layers that are new. The device tells which, so that nothing waits."""
+        _, _, size, _, first = self._columns
+        is_new = size == 0
+        first.copy_(torch.where(is_new, torch.stack(first_rms), first))
+        size.copy_(torch.where(is_new, rule.size_of(first, first, self._default_rms)[0], size))
+        for stack, own in zip(self.stacks, is_new.split(self._sizes), strict=True):
+            stack.begin(own)
+
+    def count(self, gradients: list[Tensor], beta2: float, ends_period: Any) -> Numbers:
+        """Begin a step, and return each layer's numbers. A graph has a tensor for the flag."""
         self.steps[0] += 1
         count_step(self.counters)
-        age, mean_variance, size, entries, first = self._columns
-        power = self._squared_norms(gradients).div_(entries)
+        age, mean_variance, size, earlier, first = self._columns
+        power = self._squared_norms(gradients).div_(self._entries)
         counts, rate = rule.count(power, age, mean_variance, beta2)
         self._observes = rule.is_due(self.steps[0], rule.SAMPLES)
         if self._observes:
             for stack, own in zip(self.stacks, counts.split(self._sizes), strict=True):
                 stack.forget(own)
-        numbers = {"counts": counts, "age": age, "rate": rate, "size": size}
-        if with_growth:
-            growth = (self._squared_norms(self.params) / first).sqrt_().clamp_(min=1)
-            numbers["growth"] = growth.nan_to_num_(1, 2) * first.sign()
+        numbers = {"counts": counts, "age": age, "k": age + earlier, "rate": rate, "size": size}
+        if ends_period is not False:
+            now = self._squared_norms(self.params).div_(self._entries).sqrt_().nan_to_num_(0, 0)
+            new_size, growth = rule.size_of(first, now, self._default_rms)
+            size.lerp_(new_size, counts * ends_period)
+            numbers["growth"] = growth * ends_period
         return numbers | {"mean_variance": mean_variance}
 
     def pieces(self, gradients: list[Tensor], numbers: Numbers, is_clean: bool) -> Iterator[Piece]:

@@ -25,7 +25,7 @@ from . import batches, blocks, rule, schedule, stacks
 from .rule import ANY_PLAYER, ROLES, Layer, Role
 
 SCHEDULERS_KEYS = ("initial_lr", "max_lr", "min_lr", "max_momentum", "base_momentum", "swa_lr")
-_ANCHORS = ("moving", "origin", "both", "none")
+_ANCHORS = ("first", "moving", "origin", "both", "none")
 _HOOKS = ("update", "direction", "step_length", "anchored_move")
 _RULES: dict[str, options.Rule] = {
     "relative_step": (
@@ -44,12 +44,13 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     It runs Adam in the eigenbasis of each layer's gradient covariance, as SOAP does
     ([Vyas et al., 2024](https://arxiv.org/abs/2409.11321)). Each layer's step is relative to its
-    size, and the weights are pulled toward a moving anchor. `eval` shows an EMA of the weights.
+    size, and the weights are pulled toward an anchor. `eval` shows an EMA of the weights.
     There is no convergence theory, and the rule may improve from one release to the next. Its
     arguments and its checkpoints will keep working. It also loads the checkpoints of Adam, RMSprop
     and `MinimaxAdam`.
 
-    Every argument can be set for a single group. A layer skips a gradient that is not finite.
+    Every argument can be set for a single group. An entry whose gradient is zero does not move, and
+    a layer skips a gradient that is not finite.
 
     Args:
         lr: Leave it out to train from scratch: the groups then hold 1.0, which a scheduler may
@@ -64,14 +65,16 @@ class MinimaxSOAP(MinimaxOptimizer):
         average: True, False or the decay of the EMA, as in `MinimaxOptimizer`.
         relative_step: True keeps the relative step although an ``lr`` is given, which then only
             carries the schedule. A number also sets the first step over a layer's size, which is
-            0.14 for a generator, 0.08 for a discriminator, and otherwise 0.12.
+            0.14 for a generator of six layers and 0.1 for any other player. It is up to 1.4 times
+            as long with fewer layers, and down to half with more.
         rotate: False leaves out the eigenbasis, and with it the matrix products.
         optimism: The step follows m + optimism · (m − the last m), where m is the momentum.
-        anchor: ``"moving"`` follows the weights and damps their circling, for one copy of them.
-            ``"origin"`` pulls the weight matrices toward zero, by a share that fades as 1/k and
-            rises where a layer has grown, so that a network cannot memorise its data. A
-            discriminator has ``"both"``, or ``"moving"`` in Adam's units. A generator has
-            ``"none"``, and any other ``"moving"``.
+        anchor: ``"first"`` pulls the weight matrices toward an anchor that begins at their first
+            values and follows them slowly, so that a network cannot memorise its data. ``"moving"``
+            follows closely, and damps circling. Either takes one copy of the weights. ``"origin"``
+            pulls toward zero, and ``"both"`` is that and ``"moving"``. A discriminator has
+            ``"first"``, or ``"moving"`` in Adam's units. A generator has ``"none"``, and any other
+            ``"moving"``.
         constraint: `Box` or `NonNegative`, which clamps the weights after each step. Such a
             group is not rotated, since a rotated step that is clamped stops at a wrong point.
 
@@ -124,13 +127,13 @@ class MinimaxSOAP(MinimaxOptimizer):
         """Take a layer's step: `direction`, `step_length`, the weight decay and `anchored_move`.
 
         Beside the buffers, which must be changed in place, ``state`` holds the functions
-        ``"rotate"`` and ``"rotate_back"``, the layer's ``"size"``, its ``"age"`` in steps, and the
-        player's ``"iteration"``. A gradient that was not finite arrives as zeros.
+        ``"rotate"`` and ``"rotate_back"``, the layer's ``"size"``, and its step ``"k"``. A gradient
+        that was not finite arrives as zeros, and ``"live"`` is 0 where it is zero, and otherwise 1.
         """
         direction = self.direction(gradient, state, group)
         length = self.step_length(state, group)
         if group["weight_decay"] and group.get("decoupled_weight_decay", True):
-            weights.mul_(1 - schedule.shrinkage(group))
+            weights.mul_(1 - schedule.shrinkage(group) * state["live"])
         length = length if isinstance(length, Tensor) else beside(weights, length)
         self.anchored_move(weights, direction, length, state, group)
 
@@ -144,8 +147,8 @@ class MinimaxSOAP(MinimaxOptimizer):
         layer = _layer(state)
         if not group["relative_step"]:
             return rule.warm_up(layer) * step_size_of(group)
-        first_step = schedule.share(group) * role_of(group).first_step
-        return rule.warm_up(layer) * rule.relative_step(layer, first_step, state["iteration"])
+        first_step = schedule.share(group) * role_of(group, state["depth"]).first_step
+        return rule.warm_up(layer) * rule.relative_step(layer, first_step)
 
     def anchored_move(
         self,
@@ -155,12 +158,19 @@ class MinimaxSOAP(MinimaxOptimizer):
         state: dict[str, Any],
         group: Group,
     ) -> None:
-        """Subtract ``length * direction`` from the weights, and pull them toward the anchors."""
-        layer, k = _layer(state), state["iteration"]
-        if layer.growth is not None:
-            strength = abs(schedule.share(group)) * (k % rule.PULL_PERIOD == 0)
-            rule.pull_to_origin(weights, layer.growth, strength, k)
-        rule.move(weights, direction, length, layer.anchor_offset)
+        """Subtract ``length * direction`` from the weights, and pull them toward the anchor."""
+        layer, kind = _layer(state), role_of(group).anchor
+        offset = layer.anchor_offset
+        if offset is None or kind == "first":
+            rule.descend((weights, offset), direction, length)
+        else:
+            rule.damp(weights, offset, direction, length, layer.live)
+        if layer.growth is not None and kind in ("first", "origin", "both"):
+            rate = rule.slow_pull(layer, layer.growth).mul_(abs(schedule.share(group)))
+            if offset is not None and kind == "first":
+                rule.pull_to_first(weights, offset, rate, layer.k)
+            else:
+                weights.addcmul_(weights, rate, value=-1)
 
     def buffers(self, param: Tensor, group: Group) -> Mapping[str, Buffer | None]:
         names, axes = self._names, self._axes(param, group)
@@ -184,19 +194,29 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     # From parameters to the rule.
 
+    def _step_player(self, player: Player) -> None:
+        """A player that waits behind a factor of zero takes no step, where that is free to see."""
+        params = player.all_params
+        is_seen = player.may_read and not shards.is_sharded(params[0])
+        if not is_seen or any(p.grad.any().tolist() for p in params[::-1] if p.grad is not None):
+            super()._step_player(player)
+
     def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
         schedule.follow(group)
-        is_due = isinstance(k, Tensor) or k % rule.PULL_PERIOD == 0
-        is_pulled = is_due and role_of(group).anchor in ("origin", "both")
+        if (depth := player.memo.get("depth")) is None:
+            depth = player.memo["depth"] = sum(map(stacks.is_matrix, player.all_params))
         for batch in self._batches(player, group):
             params, gradients = batch.params, self._gradients(batch.params, group)
             with torch.autocast(params[0].device.type, enabled=False):
-                numbers = batch.count(gradients, float(group["betas"][1]), is_pulled)
+                numbers = batch.count(gradients, float(group["betas"][1]), k % rule.PERIOD == 0)
                 is_clean = player.may_read and all(numbers["counts"].tolist())
                 for rounded, gradient, state in batch.pieces(gradients, numbers, is_clean):
                     with exact_weights(rounded, state) as weights:
                         blend(state, weights)
-                        self.update(weights, gradient, state | {"iteration": k}, group)
+                        live = torch.ne(gradient, 0, out=torch.empty_like(gradient))
+                        self.update(
+                            weights, gradient, state | {"live": live, "depth": depth}, group
+                        )
                 if rule.is_due(batch.steps[0], rule.REFRESHES):
                     batch.refresh(partial(self._agree, params[0]))
             if group.get("constraint"):
@@ -218,28 +238,37 @@ class MinimaxSOAP(MinimaxOptimizer):
             if (key := frozenset(map(id, params))) not in plans:
                 for other in [other for other in plans if other & key]:
                     del plans[other]
-                plans[key] = self._plan(params, steps, group)
+                plans[key] = self._plan(player, group, params, steps)
                 player.accept_state()
             memo["batches"] += plans[key]
         return memo["batches"]
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _plan(self, params: list[Tensor], steps: int, group: Group) -> list[batches.Batch]:
+    def _plan(
+        self, player: Player, group: Group, params: list[Tensor], steps: int
+    ) -> list[batches.Batch]:
         hooks = {name: getattr(getattr(self, name), "__func__", None) for name in _HOOKS}
         is_overridden = any(hook is not vars(MinimaxSOAP)[name] for name, hook in hooks.items())
         layers = [(param, self.state[param], self._axes(param, group)) for param in params]
         planned = batches.plan(layers, steps, self._names, is_overridden)
-        for batch in planned:  # The host counts along, so that it need not read the device.
+        previous = dict(zip(player.all_params[1:], player.all_params, strict=False))
+        for batch in planned:
+            batch.begin([stacks.first_rms(param, previous.get(param)) for param in batch.params])
+            # The host counts along, so that it need not read the device.
             self._step_counts.update(dict.fromkeys(batch.counters, batch.steps))
         return planned
 
     def _gradients(self, params: list[Tensor], group: Group) -> list[Tensor]:
         """Return the gradients to descend, with Adam's L2 term if it is asked for."""
         gradients: Any = list(map(shards.gradient, params))
-        gradients = torch._foreach_neg(gradients) if group["maximize"] else gradients
-        if group["weight_decay"] and not group.get("decoupled_weight_decay", True):
-            gradients = torch._foreach_add(gradients, params, alpha=group["weight_decay"])
+        has_l2 = group["weight_decay"] and not group.get("decoupled_weight_decay", True)
+        if group["maximize"] or has_l2:
+            gradients = torch._foreach_mul(gradients, -1 if group["maximize"] else 1)
+        if has_l2:  # What has no gradient does not decay.
+            own, weights = (list(map(shards.local, each)) for each in (gradients, params))
+            live = torch._foreach_abs(torch._foreach_sign(own))
+            torch._foreach_addcmul_(own, weights, live, group["weight_decay"])
         return list(gradients)
 
     def _agree(self, param: Tensor, basis: Tensor) -> None:
@@ -259,7 +288,7 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def _state_outline(self, group: Group) -> Any:
         has_momentum = rule.gradients_share(float(group["betas"][0]), group["optimism"]) != 1
-        has_offset = role_of(group).anchor in ("moving", "both")
+        has_offset = role_of(group).anchor in ("first", "moving", "both")
         return super()._state_outline(group), has_momentum, has_offset
 
     # Groups and checkpoints.
@@ -285,7 +314,7 @@ class MinimaxSOAP(MinimaxOptimizer):
     def _unpack_group(self, old: Group, live: Group, entries: Entries) -> tuple[Group, Entries]:
         group, entries = super()._unpack_group(old, live, entries)
         if old.get("rotate") and group.get("constraint") and not old.get("constraint"):
-            entries = {key: _begun_again(entry) for key, entry in entries.items()}
+            entries = {key: _begun_again(entry, True) for key, entry in entries.items()}
         return group, entries
 
     def _from_other(self, old: Group, new: Group, entries: Entries) -> tuple[Group, Entries]:
@@ -300,21 +329,22 @@ class MinimaxSOAP(MinimaxOptimizer):
         if not isinstance(self.defaults["lr"], schedule.Placeholder):
             peaks.append(abs(new["lr"]))  # The stored lr may have decayed from the given one.
         group.update(peak_lr=reduce(larger, peaks), iteration=steps, averaged=(steps, 0, 0))
-        if not (is_ours and old.get("average")):
-            return group, {}
-        checkpoint.check_version(old, FORMAT_VERSION)
-        averaged = tuple(map(float, old["averaged"]))
-        group.update(averaged=averaged, shows_average=old["shows_average"])
-        return group, {key: _begun_again(entry) for key, entry in entries.items() if entry}
+        if has_average := bool(is_ours and old.get("average")):
+            checkpoint.check_version(old, FORMAT_VERSION)
+            averaged = tuple(map(float, old["averaged"]))
+            group.update(averaged=averaged, shows_average=old["shows_average"])
+        return group, {key: _begun_again(e, has_average) for key, e in entries.items() if e}
 
 
-def role_of(group: Group) -> Role:
+def role_of(group: Group, depth: int = 6) -> Role:
     """Return the group's first step and anchor: its own, or else its player's."""
     first_step, anchor = ROLES.get(str(group.get("player")), ANY_PLAYER)
-    if anchor == "both" and not group["relative_step"]:  # a pretrained network must not decay
+    if anchor == "first" and not group["relative_step"]:  # It would hold such short steps back.
         anchor = "moving"
-    first_step = first_step if group["relative_step"] == 1 else group["relative_step"]
-    return Role(first_step, group["anchor"] or anchor)
+    own = group["relative_step"]
+    return Role(
+        first_step * rule.depth_factor(depth) if own == 1 else own, group["anchor"] or anchor
+    )
 
 
 def check_player(owner: str, name: Any) -> None:
@@ -326,10 +356,11 @@ def check_player(owner: str, name: Any) -> None:
         )
 
 
-def _begun_again(entry: dict[str, Any]) -> dict[str, Any]:
-    """Keep only a layer's average and its exact weights."""
-    kept = entry.keys() & {ema.AVERAGE, ema.CHECKSUM, REMAINDER}
-    return {name: entry[name] for name in kept} | {COUNTER: torch.zeros(())}
+def _begun_again(entry: dict[str, Any], with_average: bool) -> dict[str, Any]:
+    """Let a layer warm up again, to the step that it would have after its steps so far."""
+    kept = entry.keys() & {ema.AVERAGE, ema.CHECKSUM, REMAINDER} if with_average else ()
+    scales = torch.tensor([0, 0, 0, float(entry.get(COUNTER, 0)), 0], device="cpu")
+    return {name: entry[name] for name in kept} | {COUNTER: 0, stacks.SCALES: scales}
 
 
 def _layer(state: dict[str, Any]) -> Layer:

@@ -1,7 +1,7 @@
 """The rule of `MinimaxSOAP`, as docs/reference/methods.md prints it.
 
-In every step:      `count`, then `direction`, `warm_up`, `relative_step` and `move`.
-When they are due:  `pull_to_origin`, `observe` and `refreshed`.
+In every step:      `count`, `direction`, `warm_up`, `relative_step`, and `descend` or `damp`.
+When they are due:  `size_of`, `slow_pull` and `pull_to_first`, `observe` and `refreshed`.
 
 The functions change the state in place. They work entry by entry, and a layer's numbers broadcast.
 So a tensor may be one layer, some of its rows, or many layers side by side.
@@ -14,19 +14,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-VERSION = 2
+VERSION = 3
 """Rises with each change of the default steps. The benchmark stores it with its runs."""
 
-PULL_PERIOD = 7  # steps from one pull toward zero to the next. It is prime to a loop's cycles.
+PERIOD = 7  # steps between two slow pulls, or measures of a layer. It is prime to a loop's cycles.
 SAMPLES, REFRESHES = 12, 2  # of the covariances and of the bases, in each unit of `is_due`'s clock
 
 _DAMPING = 0.02  # of the mean variance. It keeps a direction without signal from a full step.
 _WARM_UP = 50  # steps, in which the variance and the bases settle
 _DECAY_STEPS = 100  # The relative step falls as 1/√(1 + k/100).
 _LARGEST_SIZE = 0.2  # Equalised layers and embeddings start at 1, and would take too long steps.
-VECTOR_SIZE = 0.1  # A bias starts at zero and a gain at one, and neither says how far to go.
-_PULL = 0.1  # The moving anchor and the weights each go this share of the way to the other.
-_ORIGIN_PULL, _ORIGIN_DELAY = 5, 3000  # The pull toward zero is 5/(k + 3000) in a step.
+_NEARLY_ZERO = 1 / 40  # of the default size. A codebook starts below it, and a SIREN above.
+_VECTOR_SIZE = 0.1  # A bias starts at zero and a gain at one, and neither says how far to go.
+_SLOW_PULL, _SLOW_DELAY = 10, 3000  # The slow pull is 10/(k + 3000) in a step.
+_ANCHORS_SHARE = 0.1  # of the slow pull at first. It fades as the pull does, so the anchor settles.
+_FAST_PULL = 0.1  # The close anchor and the weights each go this share of the way to the other.
 _MEMORY = 0.96  # of a covariance, in each of its updates
 _RIDGE = 1e-6  # of the mean eigenvalue. It keeps the directions in place that no gradient has had.
 _TINY = 1e-36
@@ -35,12 +37,12 @@ _TINY = 1e-36
 class Role(NamedTuple):
     """The defaults of a player."""
 
-    first_step: float  # over a layer's size
+    first_step: float  # over a layer's size, in a network of six layers
     anchor: str
 
 
-ROLES = {"generator": Role(0.14, "none"), "discriminator": Role(0.08, "both")}
-ANY_PLAYER = Role(0.12, "moving")
+ROLES = {"generator": Role(0.14, "none"), "discriminator": Role(0.1, "first")}
+ANY_PLAYER = Role(0.1, "moving")
 
 
 class Layer(NamedTuple):
@@ -51,24 +53,29 @@ class Layer(NamedTuple):
     variance: Tensor  # the mean square of the rotated gradient
     largest_variance: Tensor | None  # for amsgrad
     momentum: Tensor | None
-    anchor_offset: Tensor | None  # the weights minus the moving anchor
+    anchor_offset: Tensor | None  # the weights minus the anchor, which so follows any edit
+    live: Tensor  # 1, or 0 for an entry whose gradient is zero, which does not move
     # One number for each layer.
     counts: Tensor  # 1, or 0 for a gradient that is zero or not finite, which leaves no trace
     age: Tensor  # the steps that counted
+    k: Tensor  # the age, and the steps that another optimizer took before
     rate: Tensor  # the newest gradient's weight in the variance
     mean_variance: Tensor
     size: Tensor
-    growth: Tensor | None  # its norm over its first one, in the steps that pull toward zero
+    growth: Tensor | None  # in the steps that measure it
 
 
-def first_size(rms: Tensor, fan_in: int) -> tuple[Tensor, Tensor]:
-    """Return a layer's size, and the root mean square from which its growth counts.
+def size_of(first: Tensor, now: Tensor, default: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a layer's size and its growth, from three root mean squares of its weights.
 
+    ``default`` is that of torch's initialisation, and ``first`` is negative for a bias or a gain.
     A trained layer is larger than a new one, and a step in full proportion would wreck it.
     """
-    default = (3 * fan_in) ** -0.5  # of torch's initialisation
-    rms = rms.clamp(min=default)
-    return (rms * default).sqrt().clamp(max=_LARGEST_SIZE), rms
+    was_zero = first < _NEARLY_ZERO * default
+    size = torch.where(was_zero, now, first).clamp(min=default).mul_(default).sqrt_()
+    size = torch.where(was_zero, size, size.minimum(now.maximum(first))).clamp_(max=_LARGEST_SIZE)
+    growth = (now / first.maximum(default)).clamp(1, 2)
+    return torch.where(first < 0, _VECTOR_SIZE, size), growth * (first >= 0)
 
 
 def count(power: Tensor, age: Tensor, mean_variance: Tensor, beta2: float) -> tuple[Tensor, Tensor]:
@@ -90,7 +97,7 @@ def direction(gradient: Tensor, layer: Layer, beta1: float, optimism: float, eps
         rotated = layer.rotate(layer.momentum.lerp(gradient, gradients_share(beta1, optimism)))
         layer.momentum.lerp_(gradient, (1 - beta1) * layer.counts)
     floor = _DAMPING * layer.mean_variance + max(eps**2, _TINY)
-    return layer.rotate_back((variance + floor).rsqrt_().mul_(rotated))
+    return layer.rotate_back((variance + floor).rsqrt_().mul_(rotated)).mul_(layer.live)
 
 
 def gradients_share(beta1: float, optimism: float) -> float:
@@ -103,26 +110,40 @@ def warm_up(layer: Layer) -> Tensor:
     return (layer.age / _WARM_UP).clamp_(max=layer.counts)
 
 
-def relative_step(layer: Layer, first_step: Any, k: Any) -> Tensor:
-    """Return the length of step k. A normalised step would not shorten by itself."""
-    return layer.size * (first_step / (1 + k / _DECAY_STEPS) ** 0.5)
+def depth_factor(layers: int) -> float:
+    """Return the factor on a role's step. The layers' moves add up in quadrature."""
+    return math.sqrt(6 / min(max(layers, 3), 24))
 
 
-def move(weights: Tensor, direction: Tensor, length: Tensor, offset: Tensor | None) -> None:
-    """Step. Then the moving anchor and the weights each go a tenth of the way to the other."""
-    if offset is None:
-        weights.addcmul_(direction, length, value=-1)
-        return
-    stretch = 2 - _PULL  # so that the weights drift as far as they would without the anchor
-    offset.addcmul_(direction, length, value=-stretch)
-    weights.addcmul_(direction, length, value=-stretch).sub_(offset, alpha=_PULL * (1 - _PULL))
-    offset.mul_((1 - _PULL) ** 2)
+def relative_step(layer: Layer, first_step: Any) -> Tensor:
+    """Return the length of a step. A normalised step would not shorten by itself."""
+    return layer.size * (layer.k / _DECAY_STEPS).add_(1).rsqrt_().mul_(first_step)
 
 
-def pull_to_origin(weights: Tensor, growth: Tensor, strength: Any, k: Any) -> None:
-    """Apply Halpern's pull for a whole period. A growth of zero marks a bias, which is spared."""
-    rate = strength * PULL_PERIOD * _ORIGIN_PULL / (k + _ORIGIN_DELAY)
-    weights.mul_(1 - rate * growth.sign() * growth.clamp(1, 2) ** 4)
+def slow_pull(layer: Layer, growth: Tensor) -> Tensor:
+    """Return Halpern's rate for each entry, for a whole period. It is zero for a bias or a gain."""
+    return PERIOD * _SLOW_PULL * growth**4 / (layer.k + _SLOW_DELAY) * layer.live
+
+
+def pull_to_first(weights: Tensor, offset: Tensor, rate: Tensor, k: Tensor) -> None:
+    """Let the weights, and a little the anchor, close this share of the gap between them."""
+    closed, share = offset * rate, _ANCHORS_SHARE / (1 + k / _SLOW_DELAY)
+    weights.addcmul_(closed, share - 1)
+    offset.sub_(closed)
+
+
+def damp(weights: Tensor, offset: Tensor, direction: Tensor, length: Tensor, live: Tensor) -> None:
+    """Step. Then the anchor and the weights each go a tenth of the way to the other."""
+    stretch = 2 - _FAST_PULL  # so that the weights drift as far as they would without the anchor
+    descend((weights, offset), direction, stretch * length)
+    weights.addcmul_(offset, live, value=-_FAST_PULL * (1 - _FAST_PULL))
+    offset.addcmul_(offset, live, value=-_FAST_PULL * stretch)
+
+
+def descend(tensors: tuple[Tensor | None, ...], direction: Tensor, length: Tensor) -> None:
+    """Move the weights, and their offset from an anchor that stays."""
+    for tensor in (tensor for tensor in tensors if tensor is not None):
+        tensor.addcmul_(direction, length, value=-1)
 
 
 def is_due(step: int, times: int) -> bool:

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .._base import shards
 from .._base.buffers import Buffer
-from .._base.scalars import precision_of
+from .._base.scalars import beside, precision_of
 from . import blocks, rule
 from .blocks import Axes
 
 SCALES = "scales"
-"""A layer's age, mean variance, size and number of entries, and its first weights' squared norm."""
+"""A layer's age, mean variance and size, the steps before its first, and its `first_rms`."""
 _COVARIANCES = "covariance_outputs", "covariance_inputs", "covariance_kernel"
 _BASES = "basis_outputs", "basis_inputs", "basis_kernel"
+_GAIN = 0.8  # The entries of a gain spread by under half their mean.
 
 Entry = dict[str, Any]
 Rows = slice | None
@@ -31,6 +32,34 @@ def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
             matrix = Buffer((axes.padded[axis] // width, width, width), dtype)
             declared |= {_COVARIANCES[axis]: matrix, _BASES[axis]: matrix}
     return {SCALES: Buffer((5,), dtype), **declared}
+
+
+def is_matrix(param: Tensor) -> bool:
+    """Tell by its shape whether a parameter may be a layer's weights."""
+    return param.dim() > 1 and param.numel() > param.shape[0]
+
+
+def first_rms(param: Tensor, previous: Tensor | None) -> Tensor:
+    """Return the root mean square of a layer's weights, or −1 for a bias or a gain of any shape.
+
+    A gain's entries are nearly equal. A bias is zero, and has one row or follows its gain.
+    """
+    if not is_matrix(param):
+        return beside(param, -1.0)
+    square, is_gain = _moments(param)
+    is_bias: Any = param.shape[0] == 1
+    if not is_bias and previous is not None and previous.shape == param.shape:
+        is_bias = _moments(previous)[1].to(square.device)
+    return torch.where(is_gain | ((square == 0) & is_bias), -1, square.sqrt().nan_to_num(0, 0))
+
+
+def _moments(param: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean square, and whether the mean makes up nearly all of it."""
+    entries, dtype = shards.local(param), precision_of(param)
+    sums = [entries.sum(dtype=dtype), torch.linalg.vector_norm(entries, dtype=dtype).square()]
+    total = shards.add_up_shards(torch.stack(sums), *shards.spread(param))
+    mean, square = (total / math.prod(shards.real_shape(param))).unbind()
+    return square, mean.square() > _GAIN * square
 
 
 def joined(entries: Sequence[Entry], name: str) -> Tensor:
@@ -59,18 +88,10 @@ class Stack:
             for names in (_BASES, _COVARIANCES)
         )
 
-    def begin(self, scales: Tensor, squared_norms: Tensor) -> None:
-        """Measure the layers that are new or resized. The device tells which, so nothing waits."""
-        entries, like = max(1, math.prod(self.shape)), self.params[0]
-        size, first = torch.full_like(squared_norms, rule.VECTOR_SIZE), 0 * squared_norms
-        if like.dim() > 1 and like.numel() > like.shape[0]:  # no bias, gain or scalar
-            rms = (squared_norms / entries).sqrt().nan_to_num(0)
-            size, first = rule.first_size(rms, math.prod(self.shape[1:]))
-        measured = [size, torch.full_like(size, entries), first.square().nan_to_num(0) * entries]
-        kept, is_new = scales.narrow(1, 2, 3), scales.narrow(1, 3, 1) != entries
-        kept.copy_(torch.where(is_new, torch.stack(measured, dim=1), kept))
+    def begin(self, is_new: Tensor) -> None:
+        """Let the new layers start from the coordinate axes."""
         for basis in (basis for basis in self.bases if basis is not None):
-            basis.unflatten(0, (len(scales), -1)).diagonal(0, 2, 3).add_(is_new.unsqueeze(2))
+            basis.unflatten(0, (len(self.params), -1)).diagonal(0, 2, 3).add_(is_new.view(-1, 1, 1))
 
     def rotate(self, x: Tensor, rows: Rows = None) -> Tensor:
         """Return the coordinates in the bases."""
