@@ -2,7 +2,7 @@
 
 Networks: its SPADENet of four levels with the encoder of styles, at a quarter to half of the width,
 and the first of its two patch discriminators, since the second needs larger images. The images are
-enlarged to 32×32 for them. The labels are the background and the dark and the bright parts.
+enlarged to 32×32 for them. The map is an 8×8 silhouette: a finer one would give the image away.
 Loss: its hinge, a perceptual loss, 0.01 of feature matching and 0.00001 of the KL divergence.
 Published: Adam at 0.0002 with torch's betas, and twice that lr for the discriminator, in the
 tutorial 2d_spade_vae.py. Unlike there, a step shows the same fakes to both players.
@@ -10,7 +10,7 @@ tutorial 2d_spade_vae.py. Unlike there, a step shows the same fakes to both play
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, l1_loss, one_hot
+from torch.nn.functional import avg_pool2d, interpolate, l1_loss
 from torch.optim import Optimizer
 
 from ..games import descend
@@ -19,8 +19,7 @@ from .loading import imported
 from .pictures import Paired
 
 WIDTHS, HIDDEN, STYLE, CRITIC_WIDTH, CRITIC_LAYERS = (8, 16, 16, 32), 16, 16, 8, 3
-THRESHOLDS = (0.1, 0.6)  # of brightness, between the labels
-LABELS = len(THRESHOLDS) + 1
+LABELS = 2
 
 
 def _enlarged(images: Tensor) -> Tensor:
@@ -28,8 +27,8 @@ def _enlarged(images: Tensor) -> Tensor:
 
 
 def _labels(images: Tensor) -> Tensor:
-    levels = torch.bucketize(images[:, 0], torch.tensor(THRESHOLDS))
-    return one_hot(levels, LABELS).movedim(-1, 1).float().contiguous()
+    inside = interpolate((avg_pool2d(images, 4) > 0.1).float(), scale_factor=4)
+    return torch.cat([1 - inside, inside], dim=1)
 
 
 class Painter(nn.Module):

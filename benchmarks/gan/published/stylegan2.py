@@ -52,7 +52,7 @@ class Styled(nn.Module):
 
 
 class StyleGAN2(Recipe):
-    batch = 8
+    batch = 16
 
     def networks(self) -> tuple[nn.Module, nn.Module]:
         self.package = _package()

@@ -23,7 +23,7 @@ PUBLISHED = {
         _published(
             "stylegan2",
             partial(pictures.from_noise, stylegan2.StyleGAN2),
-            1400,
+            1800,
             stock=Setting(2e-4, 0.5, 0.9),
             critic_pace=1.5,
             step_sizes=(3e-4, 1e-3, 3e-3),
@@ -31,9 +31,9 @@ PUBLISHED = {
         _paired(
             "vqgan",
             partial(pictures.from_images, vqgan.VQGAN),
-            1000,
+            1200,
             stock=Setting(3.6e-5, 0.5, 0.9),
-            step_sizes=(3e-4, 1e-3, 3e-3),
+            step_sizes=(1e-3, 3e-3, 1e-2),
             beta1s=(0.5, 0.9),
         ),
         _paired(
@@ -49,7 +49,7 @@ PUBLISHED = {
         _published(
             "vocos",
             partial(speech.from_speech, vocos.Vocos),
-            1000,
+            1200,
             stock=Setting(5e-4, 0.8, 0.9),
             schedule=lambda share: (1 + math.cos(math.pi * share)) / 2,
             step_sizes=(1.5e-3, 5e-3, 1.5e-2),
@@ -61,7 +61,7 @@ PUBLISHED = {
         _paired(
             "spade",
             partial(pictures.from_images, spade.SPADE),
-            1000,
+            1400,
             stock=Setting(2e-4, 0.9),
             critic_pace=2.0,
             step_sizes=(6e-4, 2e-3, 6e-3),

@@ -47,7 +47,7 @@ class Autoencoder(nn.Module):
 
 
 class VQGAN(Paired):
-    batch, start = 8, 300
+    batch, start = 8, 400
     draw: Any
 
     def networks(self) -> tuple[nn.Module, nn.Module]:
