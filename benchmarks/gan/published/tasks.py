@@ -23,10 +23,10 @@ PUBLISHED = {
         _published(
             "stylegan2",
             partial(pictures.from_noise, stylegan2.StyleGAN2),
-            1800,
+            1100,
             stock=Setting(2e-4, 0.5, 0.9),
             critic_pace=1.5,
-            step_sizes=(3e-4, 1e-3, 3e-3),
+            step_sizes=(4e-4, 1e-3, 2.5e-3),
         ),
         _paired(
             "vqgan",
