@@ -65,7 +65,6 @@ PUBLISHED = {
             stock=Setting(2e-4, 0.9),
             critic_pace=2.0,
             step_sizes=(6e-4, 2e-3, 6e-3),
-            beta1s=(0.5, 0.9),
             beta2s=(0.9, 0.999),
             held_out=True,
         ),
