@@ -198,7 +198,8 @@ class MinimaxSOAP(MinimaxOptimizer):
         """A player that waits behind a factor of zero takes no step, where that is free to see."""
         params = player.all_params
         is_seen = player.may_read and not shards.is_sharded(params[0])
-        if not is_seen or any(p.grad.any().tolist() for p in params[::-1] if p.grad is not None):
+        gradients = (param.grad for param in reversed(params) if param.grad is not None)
+        if not is_seen or any(torch.linalg.vector_norm(each).tolist() for each in gradients):
             super()._step_player(player)
 
     def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
