@@ -33,8 +33,7 @@ PUBLISHED = {
             partial(pictures.from_images, vqgan.VQGAN),
             1200,
             stock=Setting(3.6e-5, 0.5, 0.9),
-            step_sizes=(1e-3, 3e-3, 1e-2),
-            beta1s=(0.5, 0.9),
+            step_sizes=(3.3e-4, 1e-3, 3e-3),
         ),
         _paired(
             "esrgan",
