@@ -6,8 +6,9 @@ OLDEST_VENV ?= .venv-oldest
 
 .PHONY: demo docs test check-results test-oldest gpu-report paper worst-cases
 
+# Its networks are tiny. On a busy machine, several threads would spend their time waiting.
 demo: $(VENV)/.examples
-	$(BIN)/python examples/train_gan.py
+	$(BIN)/python examples/train_gan.py --threads 1
 
 paper: $(VENV)/.examples
 	$(BIN)/python examples/reproduce_paper.py

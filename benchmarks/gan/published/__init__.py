@@ -1,6 +1,6 @@
 """Tasks whose networks and losses come from published packages, at a narrow width.
 
-    pip install ".[dev]"
+    pip install ".[dev,benchmarks]"
     pip install --no-deps --no-build-isolation -r benchmarks/gan/published/requirements.txt
     apt-get install asterisk-core-sounds-en-wav
     python -m benchmarks.gan.quality --tasks stylegan2 --methods Adam
