@@ -100,7 +100,7 @@ def on_packages(studies: Sequence[Study]) -> str:
 
     pairs = {name: pair for name, pair in AGAINST_ADAM.items() if "Over" in name}
     pairs["In DINOv2, over tuned Adam"] = in_dinov2(MINIMAX_SOAP, False), in_dinov2("Adam", True)
-    seconds = {"Seconds to tuned Adam's result, over Adam's": _seconds}
+    seconds: dict[str, Cell] = {"Seconds to tuned Adam's result, over Adam's": _seconds}
     return _ratios(studies, pairs, None, seconds)
 
 
