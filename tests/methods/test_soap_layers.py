@@ -39,7 +39,9 @@ def test_a_gate_leaves_the_run_as_if_it_began_there(make):
         (0 * loss_on(model, batch(0))).backward()
         for _ in range(gate):
             optimizer.step()
-        return snapshot(train(model, optimizer, 30), optimizer.eval())
+        shown, saved = snapshot(train(model, optimizer, 30), optimizer.eval())
+        assert saved["param_groups"][0].pop("iteration") == gate + 30
+        return shown, saved
 
     assert_same(run(100), run(0))
 

@@ -92,6 +92,9 @@ class MinimaxOptimizer(BaseOptimizer):
             player.prepare(stepping=True)
         for player in stepping:
             self._writes.before_step(player.key, player.all_params)
+            iteration = player.groups[0]["iteration"] + 1
+            for group in player.groups:
+                group["iteration"] = iteration
             self._step_player(player)
             self._writes.after_step(player.key, player.all_params)
         self._publish(broadcast=False)
@@ -104,11 +107,9 @@ class MinimaxOptimizer(BaseOptimizer):
             before = probe.read()
             was_replaced, usual = probe.compare(before, usual, player.zero, player.may_read)
         averaged = averaged - averaged * was_replaced
-        iteration = player.groups[0]["iteration"] + 1
         for group in player.groups:
-            group["iteration"] = iteration
-            # The replay of a graph does not count on the host.
-            k = steps + 1 if group.get("capturable") else iteration
+            # The iteration also counts the steps behind a gate, and misses the replays of a graph.
+            k = steps + 1 if player.may_read or group.get("capturable") else group["iteration"]
             blend = ema.blender(group, averaged)
             self._descend(player, group, blend, k)
             for param in (param for param in player.held(group) if param.grad is None):
