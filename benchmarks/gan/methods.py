@@ -15,7 +15,9 @@ from timm.optim import muon as timm_muon
 from torch.optim import Optimizer
 
 from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxSOAP
+from torch_anchor._soap.optimizer import role_of
 from torch_anchor._soap.rule import VERSION
+from torch_anchor._soap.stacks import is_matrix
 
 from . import halpern
 
@@ -107,6 +109,10 @@ def minimax_soap(*taken: str, paper_anchor: str | None = None, **keywords: Any) 
     def make(groups: Groups) -> Optimizer:
         own = [{name: group[name] for name in ("params", *taken)} for group in groups]
         optimizer = MinimaxSOAP(own, player=groups[0]["role"], **keywords)
+        # The runs of a stack are one player, and each must have the step of its own depth.
+        for group in (group for group in optimizer.param_groups if group["relative_step"]):
+            depth = sum(map(is_matrix, group["params"]))
+            group["relative_step"] = role_of(group, depth).first_step
         return halpern.anchored(optimizer, paper_anchor) if paper_anchor else optimizer
 
     return Method(make, averages=True, version=VERSION)

@@ -25,8 +25,6 @@ from torch_anchor import MinimaxSOAP, Monitor
 from torch_anchor._monitor.diagnosis import Evidence, Player, diagnose
 from torch_anchor._monitor.losses import LossTrend
 from torch_anchor._monitor.signs import History, Signs
-from torch_anchor._soap.optimizer import role_of
-from torch_anchor._soap.stacks import is_matrix
 
 from ..gan.data import Sources
 from ..gan.methods import METHODS, MINIMAX_SOAP, Method
@@ -92,9 +90,7 @@ def watch(study: Study, kind: Kind, steps: int, seed: int) -> tuple[dict[str, An
         del group["player"]
         optimizer = METHODS[kind.method].make([group | {"lr": group["lr"] * kind.factors[place]}])
         if isinstance(optimizer, MinimaxSOAP):
-            own = optimizer.param_groups[0]
-            depth = sum(map(is_matrix, own["params"]))
-            own["relative_step"] = role_of(own, depth).first_step * kind.factors[place]
+            optimizer.param_groups[0]["relative_step"] *= kind.factors[place]
         if fault := kind.faults[place]:
             weights, first = group["params"], group["params"][0]
             optimizer.register_step_pre_hook(

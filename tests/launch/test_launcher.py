@@ -119,7 +119,7 @@ def test_torchrun(python, is_outside, tmp_path):
     assert result.returncode == 0, result.stderr
     for rank in range(2):
         assert f"rank {rank}] Replaced Adam with MinimaxSOAP (generator, 2 t" in result.stderr
-    assert result.stderr.count("took 3 steps") == 2 and "alone" not in result.stderr
+    assert result.stderr.count("took 3 steps") == 2 and "] Left " not in result.stderr
     assert "spread over the ranks" in result.stderr
     assert len(list((tmp_path / "log").iterdir())) == 1 and "step/size" in tags(tmp_path / "log")
 
