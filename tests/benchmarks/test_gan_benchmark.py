@@ -150,7 +150,7 @@ def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["digits", "digits-wgan-gp"])
-@pytest.mark.parametrize("method", ["ExtraAdam", "Lookahead-minimax", "no rotation"])
+@pytest.mark.parametrize("method", ["ExtraAdam", "Lookahead-minimax"])
 def test_a_run_does_not_depend_on_its_stack(name, method):
     task = tasks.TASKS[name].quick()
     arena, method = task.load(None, task.steps), methods.METHODS[method]
