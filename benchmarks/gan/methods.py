@@ -17,7 +17,7 @@ from torch.optim import Optimizer
 from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxSOAP
 from torch_anchor._soap.optimizer import role_of
 from torch_anchor._soap.rule import VERSION
-from torch_anchor._soap.stacks import is_matrix
+from torch_anchor._soap.stacks import depth_of
 
 from . import halpern
 
@@ -111,8 +111,7 @@ def minimax_soap(*taken: str, paper_anchor: str | None = None, **keywords: Any) 
         optimizer = MinimaxSOAP(own, player=groups[0]["role"], **keywords)
         # The runs of a stack are one player, and each must have the step of its own depth.
         for group in (group for group in optimizer.param_groups if group["relative_step"]):
-            depth = sum(map(is_matrix, group["params"]))
-            group["relative_step"] = role_of(group, depth).first_step
+            group["relative_step"] = role_of(group, depth_of(group["params"])).first_step
         return halpern.anchored(optimizer, paper_anchor) if paper_anchor else optimizer
 
     return Method(make, averages=True, version=VERSION)

@@ -107,6 +107,12 @@ def copied(param: Tensor, declared: Declaration, entry: dict[str, Any]) -> dict[
     return {name: v if name in declared else _foreign(v, param) for name, v in fitted.items()}
 
 
+def adams_buffers(group: Group) -> tuple[str, ...]:
+    """Return the names of Adam's buffers."""
+    names = ("step", "exp_avg", "exp_avg_sq")
+    return (*names, "max_exp_avg_sq") if group["amsgrad"] else names
+
+
 def adams_options(old: Group, live: Group) -> Group:
     """Return what carries over from a group that torch's Adam saved."""
     if old["weight_decay"] and not (

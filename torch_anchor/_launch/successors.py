@@ -10,9 +10,8 @@ from torch.optim import Adam, AdamW, RMSprop
 
 from .._base.options import Group
 from .._soap.adam import MinimaxAdam, MinimaxAdamW
-from .._soap.optimizer import MinimaxSOAP
-from .._soap.rule import ANY_PLAYER, ROLES, depth_factor
-from .._soap.stacks import is_matrix
+from .._soap.optimizer import MinimaxSOAP, role_of
+from .._soap.stacks import depth_of
 
 REPLACED: dict[str, tuple[type, ...]] = {"adam": (Adam, AdamW), "soap": (Adam, AdamW, RMSprop)}
 OUR_OPTIONS = ("average", "constraint", "player", "relative_step", "rotate", "optimism", "anchor")
@@ -68,8 +67,7 @@ def minimax_soap(
         for name in _DROPPED:
             group.pop(name, None)
     if len(groups) > 1 and not adam_units:
-        depth = sum(not is_lazy(param) and is_matrix(param) for param in tensors_in(groups))
-        first_step = ROLES.get(str(player), ANY_PLAYER).first_step * depth_factor(depth)
+        first_step = role_of(options | {"anchor": None}, depth_of(tensors_in(groups))).first_step
         _keep_slow_groups_slow(groups, given["lr"], first_step)
     return Successor(MinimaxSOAP, params, options)
 

@@ -98,7 +98,7 @@ class MinimaxAdam(MinimaxSOAP, torch.optim.Adam):
             theirs = {name: value for name, value in theirs.items() if name in kept}
         steps = checkpoint.most_steps(entries)
         group: Group = new | theirs | {"iteration": steps, "averaged": (steps, 0, 0)}
-        needed = [COUNTER, "exp_avg", "exp_avg_sq", *["max_exp_avg_sq"] * group["amsgrad"]]
+        needed = checkpoint.adams_buffers(group)
         state = {}
         for key, entry in ((key, entry) for key, entry in entries.items() if entry):
             checkpoint.require(needed, entry, f"the state of parameter {key!r}")

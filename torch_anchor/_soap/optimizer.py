@@ -205,7 +205,7 @@ class MinimaxSOAP(MinimaxOptimizer):
     def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
         schedule.follow(group)
         if (depth := player.memo.get("depth")) is None:
-            depth = player.memo["depth"] = sum(map(stacks.is_matrix, player.all_params))
+            depth = player.memo["depth"] = stacks.depth_of(player.all_params)
         for batch in self._batches(player, group):
             params, gradients = batch.params, self._gradients(batch.params, group)
             with torch.autocast(params[0].device.type, enabled=False):
@@ -320,8 +320,9 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def _from_other(self, old: Group, new: Group, entries: Entries) -> tuple[Group, Entries]:
         """Keep the lr, the step count and an average. The moments are in no eigenbasis, and go."""
-        is_ours = "method" in old and not was_left_behind(old, entries)
-        if not ({"amsgrad", "centered"} & old.keys() or was_left_behind(old, entries)):
+        is_stale = was_left_behind(old, entries)
+        is_ours = "method" in old and not is_stale
+        if not ({"amsgrad", "centered"} & old.keys() or is_stale):
             raise self._refusal(old, ", and those of Adam, AdamW, RMSprop and MinimaxAdam")
         steps = checkpoint.most_steps(entries)
         group = {name: value for name, value in new.items() if name not in SCHEDULERS_KEYS}

@@ -1,11 +1,12 @@
 """A layer's state, and how layers of one shape join theirs to share each matrix product."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .._base import shards
 from .._base.buffers import Buffer
@@ -27,14 +28,19 @@ Rows = slice | None
 def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
     """Declare the scales, and a covariance and a basis for each axis that is rotated."""
     dtype, declared = precision_of(param), dict.fromkeys(_COVARIANCES + _BASES)
-    for axis in range(3) if axes else ():
+    for axis in range(3):
         if axes and (width := axes.widths[axis]) > 1:
             matrix = Buffer((axes.padded[axis] // width, width, width), dtype)
             declared |= {_COVARIANCES[axis]: matrix, _BASES[axis]: matrix}
     return {SCALES: Buffer((5,), dtype), **declared}
 
 
-def is_matrix(param: Tensor) -> bool:
+def depth_of(params: Iterable[Tensor]) -> int:
+    """Count the layers among some parameters. A lazy one has no shape yet, and does not count."""
+    return sum(not is_lazy(param) and _is_matrix(param) for param in params)
+
+
+def _is_matrix(param: Tensor) -> bool:
     """Tell by its shape whether a parameter may be a layer's weights."""
     return param.dim() > 1 and param.numel() > param.shape[0]
 
@@ -44,7 +50,7 @@ def first_rms(param: Tensor, previous: Tensor | None) -> Tensor:
 
     A gain's entries are nearly equal. A bias is zero, and has one row or follows its gain.
     """
-    if not is_matrix(param):
+    if not _is_matrix(param):
         return beside(param, -1.0)
     square, is_gain = _moments(param)
     is_bias: Any = param.shape[0] == 1

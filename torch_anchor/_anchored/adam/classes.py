@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..._base.checkpoint import adams_buffers
 from ..._base.options import Group, arguments, check_box
 from ...constraints import Box, NonNegative
 from ..core.anchors import POSITION, Anchor
@@ -23,7 +24,7 @@ class _AdamDirection(AnchoredOptimizer):
 
     def buffers(self, group: Group) -> tuple[str, ...]:
         names = [name for name in super().buffers(group) if name != "normal"]
-        return (*names, *direction.moments(group))
+        return (*names, *adams_buffers(group))
 
     def check(self, group: Group) -> None:
         super().check(group)
@@ -100,7 +101,7 @@ class AnchoredAdam(_AdamDirection):
     def buffers(self, group: Group) -> tuple[str, ...]:
         if group["anchor"] != "average":
             return super().buffers(group)
-        return ("anchor", *direction.moments(group))
+        return ("anchor", *adams_buffers(group))
 
     def phases(self) -> Sequence[Phase]:
         return (self.advance,)

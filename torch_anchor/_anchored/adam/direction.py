@@ -5,12 +5,6 @@ from ..._base.scalars import Scalar, step_size_of
 from ..engine.vectors import Vector, Vectors
 
 
-def moments(group: Group) -> tuple[str, ...]:
-    """Return the names of Adam's buffers."""
-    names = ("step", "exp_avg", "exp_avg_sq")
-    return (*names, "max_exp_avg_sq") if group["amsgrad"] else names
-
-
 def gradient(v: Vectors, group: Group) -> Vector:
     """Return what goes into the moments: G, with Adam's L2 term."""
     if not group["weight_decay"] or group["decoupled_weight_decay"]:
