@@ -28,7 +28,8 @@ _NEW_IN_MINIMAX_ADAM = {"player": None, "relative_step": False, "optimism": 1.0,
 def stand_in_for_old_modules(package: Any) -> None:
     """Let pickles find their classes under the private module names of releases 1 to 4."""
     modules: dict[str, ModuleType] = dict.fromkeys(_OLD_MODULES, package)
-    modules["_minimax.soap.schedule"] = package._soap.schedule
+    modules["_minimax.soap.schedule"] = schedule = ModuleType("schedule")
+    vars(schedule)["Placeholder"] = float  # the default lr of release 4
     sys.modules.update({f"{package.__name__}.{name}": new for name, new in modules.items()})
     package._base.AnchoredOptimizer = package.AnchoredOptimizer  # its place in release 1
 
@@ -56,8 +57,9 @@ def upgraded(group: Group, entries: Entries) -> tuple[Group, Entries]:
 
 
 def beside_adams_moments(entry: dict[str, Any]) -> dict[str, Any]:
-    """Return what `MinimaxAdam` adds to a state of Adam's: the layer's age, and an anchor."""
-    scales = torch.tensor([float(entry["step"]), 0, 0, 0, 0], device="cpu")
+    """Return what `MinimaxAdam` adds to a state of Adam's: a trained layer's age, an anchor."""
+    steps = float(entry["step"])
+    scales = torch.tensor([steps, 0, 0, -1.0 if steps else 0, 0], device="cpu")
     return {"scales": scales, "anchor_offset": torch.zeros_like(entry["exp_avg"])}
 
 
@@ -102,11 +104,15 @@ def _format_5(old: Group, entries: Entries) -> tuple[Group, Entries]:
     rounds, *later = map(float, old["averaged"])
     steps, usual = later or (7 * rounds, 0.0)
     averaged = float(old["iteration"]), steps if rounds or old["average"] != 1 else 0.0, usual
-    group = options(old) | {"format_version": 5, "averaged": averaged}
+    group: Group = options(old) | {"format_version": 5, "averaged": averaged}
     if old["method"] == "MinimaxAdam":
         peak = max(abs(float(old[name])) for name in ("lr", "first_lr") if name in old)
-        new = _NEW_IN_MINIMAX_ADAM | {"peak_lr": peak, "at_placeholder": False}
+        new = _NEW_IN_MINIMAX_ADAM | {"peak_lr": peak}
         group = {name: value for name, value in new.items() if name != "player"} | group
+    peak = float(group["peak_lr"])  # Each group took its full step at its own peak.
+    group["peak_lr"] = 1.0 if group.pop("at_placeholder", False) else peak, peak, True, True
+    if group.get("player") not in ("generator", "discriminator"):
+        group["anchor"] = group["anchor"] or "moving"  # A bound would shrink what has grown.
     state = {key: dict(entry) for key, entry in entries.items()}
     for entry in filter(None, state.values()):
         if old["method"] == "MinimaxAdam" and {"step", "exp_avg"} <= entry.keys():

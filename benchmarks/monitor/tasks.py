@@ -88,9 +88,10 @@ def watch(study: Study, kind: Kind, steps: int, seed: int) -> tuple[dict[str, An
     def make(groups: list[dict[str, Any]]) -> Optimizer:
         (group,), place = groups, len(optimizers)
         del group["player"]
-        optimizer = METHODS[kind.method].make([group | {"lr": group["lr"] * kind.factors[place]}])
-        if isinstance(optimizer, MinimaxSOAP):
-            optimizer.param_groups[0]["relative_step"] *= kind.factors[place]
+        optimizer = METHODS[kind.method].make([group])
+        name = "step_scale" if isinstance(optimizer, MinimaxSOAP) else "lr"
+        (live,) = optimizer.param_groups
+        live[name] = live.get(name, 1) * kind.factors[place]
         if fault := kind.faults[place]:
             weights, first = group["params"], group["params"][0]
             optimizer.register_step_pre_hook(

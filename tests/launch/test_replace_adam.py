@@ -39,7 +39,7 @@ def test_a_name_that_was_imported_earlier_builds_ours(theirs, ours, capsys):
         model, optimizer = trained(lambda params: theirs(params, 0.001, (0.5, 0.9)), 30)
     assert built == [optimizer] and type(optimizer) is ours and isinstance(optimizer, theirs)
     assert_same(weights(model), weights(trained(lambda p: ours(p, 0.001, (0.5, 0.9)), 30)[0]))
-    replaced, outcome, offer = capsys.readouterr().err.splitlines()
+    replaced, _player, _steps, outcome, offer = capsys.readouterr().err.splitlines()
     assert "save_average=True saves them" in offer
     assert f"{theirs.__name__} with {ours.__name__} (4 tensors, test_replace_adam.py:" in replaced
     assert outcome.endswith("took 30 steps.")
@@ -152,7 +152,8 @@ def test_the_report_follows_a_load_and_keeps_no_model_alive(capsys):
         ({"keep_adam": True}, "Give it a folder"),
         ({"average": "no"}, "True or False"),
         ({"optimizer": "SOAP"}, "'adam' or 'soap'"),
-        ({"adam_units": True, "optimizer": "adam"}, "Leave one of the two out"),
+        ({"adam_units": True, "keep_adam": True, "monitor": "log"}, "step's options out"),
+        ({"step_scale": -1}, "zero or more"),
         ({"save_average": True, "average": False}, "Leave it on"),
         ({"keep_adam": True, "monitor": "log", "save_average": True}, "one of the two"),
         ({"leave": [None]}, "its number or its line"),
@@ -177,16 +178,17 @@ def play(pair, optimizers, steps):
 
 @pytest.mark.parametrize("keep_adam", [False, True])
 def test_the_monitor_names_the_players_and_changes_nothing(keep_adam, tmp_path):
-    def run(kind):
+    def run(kind, g=(), d=()):
         netG, netD = players()
         kind(netD.parameters())  # thrown away, as before a resume
-        opt_d, opt_g = kind(netD.parameters()), kind(netG.parameters())
+        opt_d, opt_g = kind(netD.parameters(), **dict(d)), kind(netG.parameters(), **dict(g))
         return play((netG, netD), (opt_g, opt_d), 60)
 
     with replace_adam(optimizer="adam", monitor=tmp_path, keep_adam=keep_adam):
         watched = run(Adam)
         run(Adam)
-    assert_same(watched, run(Adam if keep_adam else MinimaxAdam))
+    named = {"player": "generator"}, {"player": "discriminator"}
+    assert_same(watched, run(Adam) if keep_adam else run(MinimaxAdam, *named))
     for folder in (tmp_path, tmp_path / "game_2"):
         assert {"operator/norm_squared/netG", "operator/norm_squared/netD"} < tags(folder)
 

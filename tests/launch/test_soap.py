@@ -13,15 +13,19 @@ every_torch_class = pytest.mark.parametrize("theirs", [Adam, AdamW, RMSprop])
 
 @every_torch_class
 @pytest.mark.parametrize("adam_units", [False, True])
-def test_it_trains_as_minimax_soap_with_the_scripts_lr_and_decay(theirs, adam_units):
-    other = {"momentum": 0.9} if theirs is RMSprop else {"betas": (0.9, 0.9), "amsgrad": True}
+@pytest.mark.parametrize("step_scale", [None, 0.5])
+def test_it_trains_as_if_the_class_name_had_been_changed(theirs, adam_units, step_scale):
+    same = {"betas": (0.9, 0.9), "amsgrad": True}
+    own = {"momentum": 0.9, "alpha": 0.9} if theirs is RMSprop else same
     critic, twin = network(), network()
-    with replace_adam(optimizer="soap", adam_units=adam_units):
-        group = {"params": critic.parameters(), "eps": 0.1, **other}
-        optimizer = theirs([group], 2e-4, weight_decay=0.1, **other)
+    with replace_adam(adam_units=adam_units, step_scale=step_scale):
+        group = {"params": critic.parameters(), "eps": 0.1, **own}
+        optimizer = theirs([group], 2e-4, weight_decay=0.1, foreach=True, **own)
     assert optimizer.param_groups[0] is group
-    options = {"weight_decay": 0.1, "player": "discriminator", "relative_step": not adam_units}
-    train(twin, MinimaxSOAP(twin.parameters(), 2e-4, **options), 20)
+    options = {"betas": (0.0, 0.9)} if theirs is RMSprop else same
+    options |= {"decoupled_weight_decay": theirs is AdamW, "step_scale": step_scale, "eps": 0.1}
+    options |= {"player": "discriminator", "relative_step": False if adam_units else None}
+    train(twin, MinimaxSOAP(twin.parameters(), 2e-4, weight_decay=0.1, **options), 20)
     assert_same(weights(train(critic, optimizer, 20)), weights(twin))
 
 
@@ -35,7 +39,7 @@ def build(**choices):
 def test_it_says_what_it_chose_and_takes_corrections(capsys):
     assert build() == ["generator", MinimaxSOAP]
     said = capsys.readouterr().err
-    assert "generator, to judge by the name" in said and "Give generator=2, discriminator=2" in said
+    assert "generator, to judge by the name" in said and "give generator=2, discriminator=2" in said
     for label in ("judge", 2, ["2"]):
         assert build(discriminator=label) == ["generator", "discriminator"]
     assert build(discriminator="netG", leave=2) == ["discriminator", Adam]
@@ -45,13 +49,17 @@ def test_it_says_what_it_chose_and_takes_corrections(capsys):
     assert "No optimizer went by 'netD'" in capsys.readouterr().err
 
 
-def test_a_slow_group_stays_slow_and_a_small_fast_one_slows_nothing():
-    generator = nn.ModuleList([nn.Linear(8, 8), nn.Linear(2, 2), nn.Linear(1, 1)])
-    lrs = zip(generator, (1e-3, 1e-5, 0.1), strict=True)
-    with replace_adam(optimizer="soap"):
-        optimizer = Adam([{"params": layer.parameters(), "lr": lr} for layer, lr in lrs])
-    steps = [group["relative_step"] for group in optimizer.param_groups]
-    assert steps == [True, pytest.approx(0.0014 * 2**0.5), True]
+@pytest.mark.parametrize("optimizer", ["soap", "adam"])
+def test_it_says_once_which_tensors_are_fresh(optimizer, capsys):
+    generator = nn.Sequential(nn.Linear(32, 32), nn.Linear(32, 32, bias=False))
+    generator[0].weight.data += torch.randn(32)
+    with replace_adam(optimizer=optimizer):
+        stepping = Adam(generator.parameters())
+        for factor in (0, 1, 1):
+            (factor * generator(torch.ones(32)).sum()).backward()
+            stepping.step()
+    words = "moves 1 fresh tensor with the relative step and 2 tensors by the script's lr. If they"
+    assert capsys.readouterr().err.count(words) == 1
 
 
 @every_torch_class
@@ -63,7 +71,7 @@ def test_checkpoints_resume_as_it_says(theirs, capsys):
     first.load_state_dict(plain.state_dict())
     train(model, first, 3)
     group = first.param_groups[0]
-    assert (group["iteration"], group["lr"] / group["peak_lr"]) == (8, pytest.approx(0.1))
+    assert (group["iteration"], group["lr"]) == (8, 1e-4)
     second.load_state_dict(first.state_dict())
     assert_same(snapshot(model, second), snapshot(model, first))
     assert "raise a KeyError at the first step" in capsys.readouterr().err
@@ -74,15 +82,17 @@ def test_checkpoints_resume_as_it_says(theirs, capsys):
 
 def test_a_warm_up_from_zero_trains():
     with replace_adam(optimizer="soap"):
-        optimizer = Adam((model := network()).parameters(), lr=0)
-    before = weights(model)
-    optimizer.param_groups[0]["lr"] = 1e-5
-    assert (weights(train(model, optimizer, 20))[0] - before[0]).abs().max() > 0.01
+        optimizer = Adam([weight := nn.Linear(32, 32).weight], lr=0)
+    before = weight.detach().clone()
+    for step in range(20):
+        weight.grad, optimizer.param_groups[0]["lr"] = torch.randn(32, 32), step * 1e-6
+        optimizer.step()
+    assert (weight - before).abs().max() > 0.01
 
 
 def test_what_it_cannot_do_is_left_alone(capsys):
     with replace_adam(optimizer="soap") as built:
-        Adam([torch.zeros(1)], capturable=True)
+        Adam([torch.zeros(1)], differentiable=True)
         torch.optim.SGD([torch.zeros(1)])
     said = capsys.readouterr().err
-    assert not built and "no capturable=True" in said and "nor RMSprop" in said
+    assert not built and "differentiable=True" in said and "nor RMSprop" in said

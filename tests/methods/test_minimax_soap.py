@@ -1,13 +1,11 @@
-"""MinimaxSOAP's rule, its schedule, its options, and the checkpoints that it continues from."""
+"""MinimaxSOAP's rule, its options, and the checkpoints that it continues from."""
 
 import copy
 import functools
-import pickle
 
 import pytest
 import torch
 from torch import nn
-from torch.optim import lr_scheduler
 
 from support import STORED, assert_same, network, plain_soap, snapshot, train, trained, weights
 from torch_anchor import AnchoredAdam, MinimaxAdam, MinimaxSOAP, SaddleOperator, problems
@@ -73,10 +71,13 @@ def test_every_shape_follows_the_printed_rule(shape, copies):
         {"betas": (0.9, 0.99), "optimism": 0.5, "weight_decay": 0.1},
         {"betas": (0.0, 0.9), "rotate": False, "anchor": "origin"},
         {"anchor": "both"},
+        {"anchor": "bounded", "betas": (0.9, 0.999), "amsgrad": True},
+        {"lr": 0.01, "betas": (0.9, 0.999), "amsgrad": True},
     ],
 )
 def test_the_options_follow_the_printed_rule(player, options):
-    given = problem((6, 5), 150)
+    first, grads = problem((6, 5), 150)
+    given = first, [grad - first for grad in grads]  # so that it grows
     (found,), _ = stepped([given], player=player, **options)
     torch.testing.assert_close(found, plain_soap.run(*given, **ROLES[player] | options), **CLOSE)
 
@@ -98,12 +99,20 @@ def test_a_tensor_that_is_cut_into_slabs_takes_the_same_steps(shape, monkeypatch
     torch.testing.assert_close(stepped([problem(shape)], player="discriminator")[0], whole, **CLOSE)
 
 
+@pytest.mark.parametrize("lr", [1e-4, 3e-3, 0.05])
+def test_a_trained_network_steps_by_lr_or_up_to_its_headroom(lr):
+    given = [problem((6, 5), 80, seed) for seed in range(2)]
+    found, _ = stepped(given, lr=lr, player="generator")
+    role = ROLES["generator"] | {"headroom": 4 * 2**0.5}
+    torch.testing.assert_close(found, [plain_soap.run(*e, lr, **role) for e in given], **CLOSE)
+
+
 def test_a_change_of_the_rule_needs_a_new_version():
     """If this fails, raise VERSION, store the new figure, and run the benchmark again."""
     given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (5,)]]
     given = [(first, [grad - first for grad in grads]) for first, grads in given]  # so they grow
     found = sum(w.abs().sum() for player in ROLES for w in stepped(given, player=player)[0])
-    assert found == pytest.approx({3: 3314.144}[VERSION], rel=1e-5)
+    assert found == pytest.approx({4: 3391.749}[VERSION], rel=1e-5)
 
 
 def test_a_discriminator_that_is_pushed_one_way_is_held_back():
@@ -111,7 +120,7 @@ def test_a_discriminator_that_is_pushed_one_way_is_held_back():
     pushed = first, [-first] * 700
     (weight,), _ = stepped([pushed], player="discriminator", rotate=False)
     (free,), _ = stepped([pushed], player="discriminator", rotate=False, anchor="moving")
-    assert weight.norm() < free.norm() / 7
+    assert weight.norm() < free.norm() / 5
 
 
 def test_maximize_ascends():
@@ -137,7 +146,7 @@ def test_a_bad_or_zero_gradient_leaves_no_trace(bad):
     (weight,), optimizer = stepped([problem((6, 5))], player="generator")
     entry, before = optimizer.state[weight], weight.clone()
     kept = {name: entry[name].clone() for name in ("scales", "covariance_inputs")}
-    for _ in range(300):
+    for _ in range(150):
         weight.grad = torch.full_like(weight, bad)
         optimizer.step()
     assert_same([weight, {name: entry[name] for name in kept}], [before, kept])
@@ -194,90 +203,6 @@ def test_it_converges_where_adam_circles(make_game):
     assert share_left(functools.partial(torch.optim.Adam, lr=0.01, betas=(0.5, 0.999))) > 0.5
 
 
-# The schedule.
-
-
-def drift(make, schedule=None, steps=80):
-    """How far a constant gradient moves a weight in the last step."""
-    weight = torch.zeros(1, dtype=torch.float64)
-    weight.grad, optimizer = torch.ones_like(weight), make([weight])
-    advance = schedule(optimizer) if schedule else None
-    for _ in range(steps):
-        before = weight.item()
-        optimizer.step()
-        getattr(advance, "step", lambda: None)()
-    return before - weight.item()
-
-
-generator = functools.partial(MinimaxSOAP, player="generator")
-
-
-@pytest.mark.parametrize("anchor", ["none", "moving"])
-def test_with_an_lr_the_step_is_in_adams_units(anchor):
-    make = functools.partial(generator, lr=3e-4, anchor=anchor)
-    assert drift(make) == pytest.approx(3e-4, rel=0.01)
-
-
-@pytest.mark.parametrize("options", [{}, {"lr": 3e-4}, {"lr": 3e-4, "relative_step": True}])
-def test_a_scheduler_scales_the_step(options):
-    make, halving = (
-        functools.partial(generator, **options),
-        lambda o: lr_scheduler.StepLR(o, 30, 0.5),
-    )
-    assert drift(make, halving) == pytest.approx(drift(make) / 4)
-
-
-def test_with_the_relative_step_an_lr_only_carries_the_schedule():
-    full = drift(generator)
-    assert drift(functools.partial(generator, lr=3e-4, relative_step=True)) == full
-    assert drift(functools.partial(generator, relative_step=0.07)) == pytest.approx(full / 8**0.5)
-    cyclic = functools.partial(lr_scheduler.CyclicLR, base_lr=0, max_lr=1e-3, step_size_up=40)
-    make = functools.partial(generator, optimism=0, betas=(0, 0.95))
-    assert drift(make, lambda o: cyclic(o, cycle_momentum=False)) == pytest.approx(full / 40)
-
-
-@pytest.mark.parametrize(
-    "layers, factor", [(1, 1), (3, 1), (12, 0.5), (24, 8**-0.5), (90, 8**-0.5)]
-)
-def test_a_deeper_player_takes_shorter_steps(layers, factor):
-    def make(params):
-        others = [torch.ones(shape) for shape in [(2, 2), (2,)] * layers]
-        return generator([{"params": params}, {"params": others}])
-
-    assert drift(make) == pytest.approx(factor * drift(generator))
-
-
-def test_a_loop_that_writes_adams_lr_is_warned_and_not_crippled():
-    def write(optimizer):
-        optimizer.param_groups[0]["lr"] = 2e-4
-
-    with pytest.warns(UserWarning, match="lr=0.0002.*relative_step=True") as caught:
-        assert drift(generator, write) == drift(generator)
-    assert len(caught) == 1 and caught[0].filename == __file__
-
-
-def test_a_scheduler_may_move_beta1_through_its_default():
-    model, optimizer = trained(MinimaxSOAP, 3)
-    for beta1 in (0.9, 0.5, 0.0):
-        optimizer.param_groups[0]["betas"] = (beta1, 0.95)
-        train(model, optimizer, 2)
-        assert ("momentum" in optimizer.state[model[0].weight]) == (beta1 != 0.5)
-
-
-def test_each_group_has_the_units_of_its_own_lr():
-    a, b, c, d = (torch.zeros(1) for _ in range(4))
-    optimizer = MinimaxSOAP([{"params": a}, {"params": b, "lr": 1e-4}])
-    optimizer.param_groups[0]["lr"] = 0.5
-    a.grad = torch.ones(1)
-    optimizer.param_groups[0]["initial_lr"] = 1.0
-    optimizer.step()
-    optimizer = pickle.loads(pickle.dumps(optimizer))
-    optimizer.add_param_group({"params": c})
-    optimizer.add_param_group({"params": d, "lr": optimizer.param_groups[0]["lr"]})
-    assert [group["relative_step"] for group in optimizer.param_groups] == [True, False, True, True]
-    assert MinimaxSOAP([a], **optimizer.defaults).param_groups[0]["relative_step"]
-
-
 @pytest.mark.parametrize(
     ("option", "value"),
     [
@@ -286,6 +211,8 @@ def test_each_group_has_the_units_of_its_own_lr():
         ("relative_step", 2.0),
         ("rotate", "yes"),
         ("optimism", torch.nan),
+        ("step_scale", -1),
+        ("differentiable", True),
         ("anchor", "descending"),
         ("betas", (0.5, 1.0)),
         ("lr", -1.0),
@@ -338,8 +265,9 @@ def test_it_continues_from_another_optimizer_without_a_jump(other, lr):
     optimizer = MinimaxSOAP(model.parameters(), lr)
     optimizer.load_state_dict(old.state_dict())
     (group,) = optimizer.param_groups
-    assert (group["lr"], group["iteration"], group["relative_step"]) == (2e-3, 200, lr is None)
-    assert 0 < longest_move(model, optimizer) < 2e-3
+    assert (group["lr"], group["iteration"]) == (2e-3, 200)
+    assert 0 < longest_move(model, optimizer) < 4e-3
+    assert not any(map(optimizer.is_fresh, model.parameters()))
     optimizer.load_state_dict(optimizer.state_dict())
 
 

@@ -46,7 +46,7 @@ def moved(kind, steps, **options):
 
 
 def test_one_method_changes_the_direction_the_length_or_the_anchor():
-    assert moved(Signs, 60, lr=0.1) == pytest.approx(0.1 * (51 / 2 + 10))
+    assert moved(Signs, 60, lr=0.1) == pytest.approx(6)
     assert moved(Constant, 10) == pytest.approx(5 / 1.02**0.5)
     assert moved(Halpern, 10) == pytest.approx(10 / 2)
 

@@ -35,8 +35,13 @@ def size_of(first, now, default):
     return min(0.2, (default * max(first, default)) ** 0.5, max(first, now))
 
 
-def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role):
-    """Return the weights after a step on each gradient. `role` holds `first` and `anchor`."""
+def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=None, **role):
+    """Return the weights after a step on each gradient. `role` holds `first` and `anchor`.
+
+    With an lr the layer is a trained one, and `role` may hold the `headroom`.
+    """
+    if optimism is None:
+        betas, optimism = (0.5, betas[1] if lr else 0.95), 1
     entries, is_weight = w.numel(), w.dim() > 1 and w.numel() > len(w)
     sizes, widths = [entries, 1, 1], [1, 1, 1]
     if sum(size > 1 for size in w.shape) > 1 and role.get("rotate", True):
@@ -52,6 +57,7 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
     first, default = rms(w), (3 * math.prod(w.shape[1:])) ** -0.5
     size = size_of(first, first, default) if is_weight else 0.1
     v, m, anchor = torch.zeros(padded).double(), 0, w
+    largest, step = v, role["first"] * 2**0.5
     for k, grad in enumerate(grads, 1):
         g = torch.zeros(padded).double()
         g[inside] = grad.reshape(sizes)
@@ -59,23 +65,30 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
         v = v + max(1 / k, 1 - betas[1]) * (rotated**2 - v)
         before, m = m, betas[0] * m + (1 - betas[0]) * g
         u = m + optimism * (m - before)
-        scaled = times(u, bases) / (v + 0.02 * v.sum() / entries + 1e-16).sqrt()
+        largest = torch.maximum(largest, v)
+        used = largest if lr and role.get("amsgrad") else v
+        scaled = times(u, bases) / (used + 0.02 * v.sum() / entries + 1e-16).sqrt()
         live, pull = (grad != 0).double(), 0
         d = live * times(scaled, [basis.T for basis in bases])[inside].reshape(w.shape)
         if is_weight and k % 7 == 0:
             size, growth = size_of(first, rms(w), default), rms(w) / max(first, default)
-            pull = live * 70 * min(max(growth, 1), 2) ** 4 / (k + 3000)
-        move = min(1, k / 50) * (lr or role["first"] * 2**0.5 * size / math.sqrt(1 + k / 100)) * d
+            strength = min(max(growth, 1), 2) ** 4
+            if role["anchor"] == "bounded":
+                walk = 1 + 100 * math.log(1 + k / 100) * (step * size / max(first, default)) ** 2
+                strength = (min(max(growth / walk**0.5, 1), 2) ** 4 - 1) * (first >= default / 40)
+            pull = live * 35 * strength / (k + 3000)
+        length = min(1, k / 50) * step * size / math.sqrt(1 + k / 100)
+        move = d * (min(max(length, lr), role.get("headroom", 1) * lr) if lr else length)
         decay = (lr or 1e-3) * weight_decay * live * w
         anchor, w = anchor - decay, w - decay - move
         if role["anchor"] == "first":
             share = 300 / (k + 3000)
             anchor, w = anchor + share * pull * (w - anchor), w + (1 - share) * pull * (anchor - w)
-        if role["anchor"] in ("moving", "both"):
+        if role["anchor"] in ("moving", "both", "bounded"):
             w = w - 0.9 * move
             anchor = anchor + 0.1 * live * (w - anchor)
             w = w + 0.1 * live * (anchor - w)
-        if role["anchor"] in ("origin", "both"):
+        if role["anchor"] in ("origin", "both", "bounded"):
             anchor, w = anchor - pull * w, w - pull * w
 
         old = [basis.clone() for basis in bases]
@@ -86,5 +99,6 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=1, **role
             for start in range(0, padded[axis], width) if is_due(k, 2) and width > 1 else ():
                 block = (slice(start, start + width),) * 2
                 bases[axis][block] = iterated(bases[axis][block], covariances[axis][block])
-        v = times(v, [(a.T @ b) ** 2 for a, b in zip(old, bases, strict=True)])
+        overlaps = [(a.T @ b) ** 2 for a, b in zip(old, bases, strict=True)]
+        v, largest = times(v, overlaps), times(largest, overlaps)
     return w

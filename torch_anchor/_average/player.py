@@ -34,8 +34,9 @@ class Player:
         self.optimizer, self.state, self.zero = optimizer, optimizer.state, optimizer._zero
         self.key, wholes = places[0], optimizer._whole_groups()
         self.groups: list[Group] = [optimizer.param_groups[place] for place in places]
-        self.all_params = [p for at in places for p in wholes[at]["params"] if not is_lazy(p)]
-        """Under ZeRO, those of all ranks."""
+        self.whole_groups = [[p for p in wholes[at]["params"] if not is_lazy(p)] for at in places]
+        """The parameters of each group. Under ZeRO, they are those of all ranks."""
+        self.all_params = [param for params in self.whole_groups for param in params]
         self.like = beside(self.all_params[0], 0.0)
         """A scalar with the device and the dtype of the player's numbers."""
         self.may_read = self.like.is_cpu and not self.groups[0].get("capturable")

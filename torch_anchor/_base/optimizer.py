@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -26,8 +26,8 @@ _evaluating: "weakref.WeakKeyDictionary[BaseOptimizer, None]" = weakref.WeakKeyD
 class BaseOptimizer(torch.optim.Optimizer):
     """A family of optimizers fills in the hooks that stand at the end."""
 
-    _optional: tuple[str, ...] = ()
-    """Options that a group holds only if they are set, so that it keeps the keys of format 1."""
+    _optional: Mapping[str, Any] = {}
+    """Options that a group holds only if they differ from these, so that it keeps its old keys."""
 
     _takes_any_key = False
     """Whether a group may hold a key that looks like a misspelt option, as in torch."""
@@ -161,7 +161,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         owner = type(self).__name__
         for name in self._option_names(group):
             group[name] = options.plain(name, group[name])
-            if name in self._optional and options.is_unset(group[name]):
+            if name in self._optional and group[name] in (None, self._optional[name]):
                 del group[name]
         own = self._own_entries(group)
         if checks_keys:

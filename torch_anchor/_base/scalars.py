@@ -43,6 +43,11 @@ def larger(a: Any, b: Any) -> Any:
     return max(a, b)
 
 
+def smaller(a: Any, b: Any) -> Any:
+    """The smaller of two scalars, without a read from the device."""
+    return -larger(-a, -b)
+
+
 def forgetting_rate(k: Any, order: float) -> Any:
     """The newest point's weight in an average that forgets its start like k^−order."""
     return order / (k + order)

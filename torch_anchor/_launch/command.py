@@ -56,10 +56,11 @@ def _parser() -> argparse.ArgumentParser:
         "--optimizer",
         choices=OPTIMIZERS,
         default="soap",
-        help="soap (the default) builds MinimaxSOAP for Adam, AdamW and RMSprop, and the script's "
-        "lr then only carries the schedule. adam builds MinimaxAdam for Adam and AdamW",
+        help="soap (the default) builds MinimaxSOAP for Adam, AdamW and RMSprop. adam builds "
+        "MinimaxAdam for Adam and AdamW",
     )
-    add("--adam-units", action="store_true", help="use the script's lr, to fine-tune")
+    add("--adam-units", action="store_true", help="step by the script's lr, also in fresh layers")
+    add("--step-scale", type=float, metavar="FACTOR", help="multiply every step by this")
     add(
         "--save-average",
         action="store_true",

@@ -34,6 +34,7 @@ def replace_adam(
     save_average: bool = False,
     optimizer: str = "soap",
     adam_units: bool = False,
+    step_scale: float | None = None,
     generator: Labels = (),
     discriminator: Labels = (),
     leave: Labels = (),
@@ -49,9 +50,10 @@ def replace_adam(
         average: Whether the optimizers keep a moving average of the weights.
         save_average: Beside each file of trained weights that is saved inside the block, write
             ``NAME.averaged.EXT``, which has the averaged weights in their place.
-        optimizer: ``"soap"`` builds `MinimaxSOAP`, also for ``RMSprop``, and the given lr then only
-            carries the schedule. ``"adam"`` builds `MinimaxAdam` and `MinimaxAdamW`.
-        adam_units: `MinimaxSOAP` takes the given lr in Adam's units, as a fine-tuning needs.
+        optimizer: ``"soap"`` builds `MinimaxSOAP`, also for ``RMSprop``. ``"adam"`` builds
+            `MinimaxAdam` and `MinimaxAdamW`.
+        adam_units: Every layer takes the given lr as its step, also one that looks fresh.
+        step_scale: A factor on every step.
         generator: The optimizers that train a generator, where the names do not tell. Name each by
             its network's variable, its number or its line: ``"netG"``, 1 or ``"train.py:142"``.
         discriminator: Likewise, those that train a discriminator.
@@ -146,12 +148,11 @@ class Replacement:
         successor.take_over(optimizer, params)
         title = f"{successor.kind.__name__} {identity.title}"
         say(f"Replaced {kind.__name__} with {title}.")
-        if self.settings.optimizer == "soap":
-            player, is_told = successor.options["player"], bool(identity.choice)
-            report.explain_player(player, is_told, self._built, bool(self._traces))
-            if not self._outcomes:
-                report.explain_soap(self.settings.adam_units, bool(self._traces))
-        self._outcomes.append(Outcome(optimizer, title))
+        player, is_launched = successor.options["player"], bool(self._traces)
+        report.explain_player(player, bool(identity.choice), self._built, is_launched)
+        if self.settings.optimizer == "soap" and not self._outcomes:
+            report.explain_checkpoints()
+        self._outcomes.append(Outcome(optimizer, title, is_launched))
         self._collect(optimizer)
         if self._twins:
             self._twins.add(optimizer)
@@ -185,12 +186,15 @@ class Replacement:
         if is_soap:
             arguments.apply_defaults()
         _, (_, params), *given = arguments.arguments.items()
+        ours: dict[str, Any] = {
+            "player": role(identity.name or ""),
+            "step_scale": settings.step_scale,
+        }
+        ours |= {"relative_step": False} if settings.adam_units else {}
+        ours |= {} if settings.average else {"average": False}
+        translate = successors.minimax_soap if is_soap else successors.minimax_adam
         try:
-            if is_soap:
-                choices = settings.average, role(identity.name or ""), settings.adam_units
-                successor = successors.minimax_soap(params, dict(given), *choices)
-            else:
-                successor = successors.minimax_adam(kind, params, dict(given), settings.average)
+            successor = translate(kind, params, dict(given), ours)
             successor.rehearse()
         except (TypeError, ValueError) as error:
             return str(error).removesuffix(".")

@@ -35,8 +35,10 @@ def calling_line() -> str:
 class Outcome:
     """What an optimizer has done. It keeps no model alive, for scripts that train many."""
 
-    def __init__(self, optimizer: Optimizer, title: str) -> None:
+    def __init__(self, optimizer: Optimizer, title: str, is_launched: bool) -> None:
         self._title, self._words, self.steps = title, "", 0
+        self._is_launched, self._has_explained = is_launched, False
+        self._step_hook = optimizer.register_step_post_hook(self._explain_steps)
         self._follow(optimizer)
         self._hook = optimizer.register_load_state_dict_post_hook(self._follow)
         self._finish = weakref.finalize(optimizer, self._put_into_words)
@@ -48,7 +50,23 @@ class Outcome:
         if not self._words:
             self._put_into_words()
         self._hook.remove()
+        self._step_hook.remove()
         say(f"{self._title} {self._words}.")
+
+    def _explain_steps(self, optimizer: Any, *_: Any) -> None:
+        """Say once which layers are fresh. That is known after the first step with a gradient."""
+        if self._has_explained:
+            return
+        params = [param for group in optimizer.param_groups for param in group["params"]]
+        found = list(map(optimizer.is_fresh, params))
+        fresh, trained = found.count(True), found.count(False)
+        self._has_explained = bool(fresh or trained)
+        flag = option("adam_units", True, self._is_launched)
+        words = [f"{counted(fresh, 'fresh tensor')} with the relative step"] if fresh else []
+        words += [f"{counted(trained, 'tensor')} by the script's lr"] if trained else []
+        advice = f" If they are all trained, give {flag}." if fresh else ""
+        if words:
+            say(f"{self._title} moves {' and '.join(words)}.{advice}")
 
     def _follow(self, optimizer: Optimizer) -> None:
         self._groups = optimizer.param_groups  # a load replaces the list
@@ -74,18 +92,11 @@ def explain_player(player: str | None, is_told: bool, number: int, is_launched: 
     elif player:
         say(f"It trains a {player}, to judge by the name. To correct that, give {options}.")
     else:
-        say(f"No name tells its player, which can ruin a discriminator's run. Give {options}.")
+        say(f"No name tells its player. It does better if it knows: give {options}.")
 
 
-def explain_soap(adam_units: bool, is_launched: bool) -> None:
-    """Say what becomes of the script's lr, and of its checkpoints."""
-    if adam_units:
-        say("The script's lr is taken in Adam's units. Its betas and eps are not used.")
-    else:
-        say(
-            "Steps are relative to each layer's size, and the script's lr only carries the "
-            f"schedule. To fine-tune, give {option('adam_units', True, is_launched)}."
-        )
+def explain_checkpoints() -> None:
+    """Say what becomes of the script's checkpoints."""
     say(
         "Checkpoints from this run resume only with MinimaxSOAP. Torch's optimizers load them, "
         "and then raise a KeyError at the first step: to go back, load the weights alone."

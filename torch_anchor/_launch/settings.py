@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from .._base.options import NON_NEGATIVE
 from .._monitor import board
 from .._monitor.roles import DISCRIMINATOR, GENERATOR
 
@@ -22,6 +23,7 @@ class Settings:
     save_average: bool
     optimizer: str
     adam_units: bool
+    step_scale: Any
     generator: Any
     discriminator: Any
     leave: Any
@@ -33,6 +35,10 @@ class Settings:
         if self.optimizer not in OPTIMIZERS:
             raise ValueError(
                 f"replace_adam got optimizer={self.optimizer!r}. Set it to 'adam' or 'soap'."
+            )
+        if self.step_scale is not None and not NON_NEGATIVE[0](self.step_scale):
+            raise ValueError(
+                f"The step scale is {self.step_scale!r}. Set it to {NON_NEGATIVE[1]}, such as 0.5."
             )
         for choice in CHOICES:
             setattr(self, choice, _labels(choice, getattr(self, choice)))
@@ -58,11 +64,8 @@ class Settings:
             )
         if self.save_average and not self.average:
             raise ValueError("The average is turned off, so it cannot be saved. Leave it on.")
-        if self.adam_units and self.optimizer != "soap":
-            raise ValueError(
-                "Adam's units are a choice for the optimizer 'soap', and MinimaxAdam always has "
-                "them. Leave one of the two out."
-            )
+        if self.keep_adam and (self.adam_units or self.step_scale is not None):
+            raise ValueError("Keeping Adam leaves its step as it is. Leave the step's options out.")
         for label in (label for label in self.labels if self.labels.count(label) > 1):
             raise ValueError(f"The optimizer {label!r} is named twice. Make one choice for it.")
 

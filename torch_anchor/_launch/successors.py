@@ -5,20 +5,19 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 from torch.optim import Adam, AdamW, RMSprop
 
 from .._base.options import Group
 from .._soap.adam import MinimaxAdam, MinimaxAdamW
-from .._soap.optimizer import MinimaxSOAP, role_of
-from .._soap.stacks import depth_of
+from .._soap.optimizer import MinimaxSOAP
 
 REPLACED: dict[str, tuple[type, ...]] = {"adam": (Adam, AdamW), "soap": (Adam, AdamW, RMSprop)}
-OUR_OPTIONS = ("average", "constraint", "player", "relative_step", "rotate", "optimism", "anchor")
+OUR_OPTIONS = (
+    *("average", "constraint", "player", "rotate", "optimism", "anchor"),
+    *("relative_step", "step_scale"),
+)
 
-_UNSUPPORTED = ("capturable", "differentiable")
-_DROPPED = ["betas", "eps", "amsgrad", "alpha", "momentum", "centered", "foreach", "fused"]
-_DROPPED += ["decoupled_weight_decay", *_UNSUPPORTED]
+_DROPPED = ("momentum", "centered", "foreach", "fused")
 
 
 class Successor(NamedTuple):
@@ -46,30 +45,23 @@ class Successor(NamedTuple):
         optimizer._takes_any_key = True  # it is too late to leave it alone
 
 
-def minimax_adam(kind: type, params: list[Any], given: dict[str, Any], average: bool) -> Successor:
+def minimax_adam(kind: type, params: list[Any], given: Group, ours: Group) -> Successor:
     """It takes every argument that Adam was given."""
-    ours = MinimaxAdamW if kind is AdamW else MinimaxAdam
-    return Successor(ours, _copied(params), given | {"average": average})
+    return Successor(MinimaxAdamW if kind is AdamW else MinimaxAdam, _copied(params), given | ours)
 
 
-def minimax_soap(
-    params: list[Any], given: dict[str, Any], average: bool, player: str | None, adam_units: bool
-) -> Successor:
-    """It takes the lr, the weight decay and the direction, and keeps its own other defaults."""
-    options = {name: given[name] for name in ("lr", "weight_decay", "maximize")}
-    options |= {"player": player, "relative_step": not adam_units}
-    options |= {} if average else {"average": False}
-    params = _copied(params)
+def minimax_soap(kind: type, params: list[Any], given: Group, ours: Group) -> Successor:
+    """It takes Adam's arguments, and those of RMSprop that Adam has too."""
+    params, given = _copied(params), dict(given)
     groups = [item for item in params if isinstance(item, dict)]
-    for name in (name for name in _UNSUPPORTED for each in (given, *groups) if each.get(name)):
-        raise ValueError(f"MinimaxSOAP has no {name}=True")
-    for group in groups:
+    for options in (given, *groups):
         for name in _DROPPED:
-            group.pop(name, None)
-    if len(groups) > 1 and not adam_units:
-        first_step = role_of(options | {"anchor": None}, depth_of(tensors_in(groups))).first_step
-        _keep_slow_groups_slow(groups, given["lr"], first_step)
-    return Successor(MinimaxSOAP, params, options)
+            options.pop(name, None)
+        options.update({"betas": (0.0, options.pop("alpha"))} if "alpha" in options else {})
+    is_decoupled = given.pop("decoupled_weight_decay", kind is AdamW)
+    if any(options.get("weight_decay") for options in (given, *groups)):
+        given["decoupled_weight_decay"] = is_decoupled
+    return Successor(MinimaxSOAP, params, given | ours)
 
 
 def reusable(params: Any) -> list[Any]:
@@ -90,18 +82,6 @@ def tensors_in(params: Iterable[Any]) -> list[Tensor]:
         found += [item] if isinstance(item, Tensor) else []
         found += tensors_in(item) if isinstance(item, list | tuple) else []
     return found
-
-
-def _keep_slow_groups_slow(groups: list[Group], default_lr: Any, first_step: float) -> None:
-    """The group with the most weights gets the full step, and a slower one its share of that."""
-
-    def size(group: Group) -> int:
-        return sum(param.numel() for param in tensors_in([group]) if not is_lazy(param))
-
-    main = float(max(groups, key=size).get("lr", default_lr))
-    for group in groups:
-        if 0 < (lr := float(group.get("lr", default_lr))) < main:
-            group["relative_step"] = first_step * lr / main
 
 
 def _copied(params: list[Any]) -> list[Any]:

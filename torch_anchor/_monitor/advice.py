@@ -30,12 +30,11 @@ FAMILIES = {
         "use MinimaxSOAP, or lower betas[0] and raise lr",
         against_collapse="lower betas[0] or add an R1 penalty",
     ),
-    "SOAP": Family(True, _PENALTY),
-    "relative SOAP": Family(
+    "SOAP": Family(
         True,
         _PENALTY,
-        "set relative_step to a third of its value",
-        "raise relative_step, or check that the loop does not lower lr by mistake",
+        "divide step_scale by 3",
+        "multiply step_scale by 3, or check that the loop does not lower lr by mistake",
     ),
     "anchored": Family(
         False,
@@ -49,7 +48,7 @@ FAMILIES = {
 def family_of(optimizer: Optimizer, group: Group) -> str:
     """Return the key in `FAMILIES` for one of the optimizer's groups."""
     if isinstance(optimizer, MinimaxSOAP):
-        return "relative SOAP" if group["relative_step"] else "SOAP"
+        return "SOAP"
     if "betas" in group:
         return "Adam"
     if isinstance(optimizer, AnchoredOptimizer):

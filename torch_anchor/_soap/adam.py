@@ -15,6 +15,7 @@ from .._base.buffers import COUNTER
 from .._base.checkpoint import Entries
 from .._base.options import Group
 from ..constraints import Box, NonNegative
+from . import schedule
 from .batches import Names
 from .optimizer import SCHEDULERS_KEYS, MinimaxSOAP, check_player
 
@@ -28,7 +29,8 @@ class MinimaxAdam(MinimaxSOAP, torch.optim.Adam):
     ``differentiable`` is refused. ``capturable=True`` lets a CUDA graph take the step.
 
     Args:
-        average, constraint, player, relative_step, optimism, anchor: As in `MinimaxSOAP`.
+        average, constraint, player, step_scale, relative_step, optimism, anchor: As in
+            `MinimaxSOAP`.
 
     Examples:
         >>> z = torch.ones(1)
@@ -41,7 +43,7 @@ class MinimaxAdam(MinimaxSOAP, torch.optim.Adam):
         3.0
     """
 
-    _optional = ("player",)
+    _optional = dict.fromkeys(("player", "step_scale"))
     _names = Names("exp_avg_sq", "max_exp_avg_sq", "exp_avg")
     _probe_key = "probe"  # A distributed checkpoint of format 4 has a "sample" of another shape.
 
@@ -63,8 +65,9 @@ class MinimaxAdam(MinimaxSOAP, torch.optim.Adam):
         average: bool | float = True,
         constraint: Box | NonNegative | None = None,
         player: str | None = None,
-        relative_step: bool | float = False,
-        optimism: float = 1.0,
+        step_scale: float | None = None,
+        relative_step: bool | float | None = None,
+        optimism: float | None = None,
         anchor: str | None = None,
     ) -> None:
         check_player(type(self).__name__, player)
@@ -98,6 +101,7 @@ class MinimaxAdam(MinimaxSOAP, torch.optim.Adam):
             theirs = {name: value for name, value in theirs.items() if name in kept}
         steps = checkpoint.most_steps(entries)
         group: Group = new | theirs | {"iteration": steps, "averaged": (steps, 0, 0)}
+        group["peak_lr"] = schedule.taken_over(group, new)
         needed = checkpoint.adams_buffers(group)
         state = {}
         for key, entry in ((key, entry) for key, entry in entries.items() if entry):
@@ -135,8 +139,9 @@ class MinimaxAdamW(MinimaxAdam, torch.optim.AdamW):
         average: bool | float = True,
         constraint: Box | NonNegative | None = None,
         player: str | None = None,
-        relative_step: bool | float = False,
-        optimism: float = 1.0,
+        step_scale: float | None = None,
+        relative_step: bool | float | None = None,
+        optimism: float | None = None,
         anchor: str | None = None,
     ) -> None:
         super().__init__(**options.arguments(locals()), decoupled_weight_decay=True)

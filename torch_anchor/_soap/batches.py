@@ -18,7 +18,7 @@ from .._base.buffers import COUNTER, REMAINDER
 from .._base.lists import block_size, concatenated, count_step
 from . import blocks, rule
 from .blocks import Axes
-from .stacks import SCALES, Entry, Rows, Stack, cut, joined
+from .stacks import SCALES, Entry, Rows, Stack, cut, default_rms, joined
 
 _ROW = 128  # the most entries in a row of a `Pack`
 
@@ -42,6 +42,9 @@ class Names(NamedTuple):
 class Batch:
     """Layers that step together. They have one dtype and device, and have taken as many steps."""
 
+    is_fresh = True
+    power: Tensor  # the mean square of each layer's last gradient
+
     def __init__(self, stacks: list[Stack], steps: int) -> None:
         self.stacks, self.steps = stacks, [steps]
         self.params = [param for stack in stacks for param in stack.params]
@@ -50,9 +53,8 @@ class Batch:
         self._scales = joined(entries, SCALES).view(len(entries), -1)
         self._columns, self._sizes = self._scales.unbind(1), [len(s.params) for s in stacks]
         shapes = [stack.shape for stack in stacks for _ in stack.params]
-        fans = [(max(1, math.prod(shape)), 3 * max(1, math.prod(shape[1:]))) for shape in shapes]
-        self._entries, inverse_squares = self._scales.new_tensor(fans).unbind(1)
-        self._default_rms = inverse_squares.rsqrt()  # of torch's initialisation
+        constants = [(max(1, math.prod(shape)), default_rms(shape)) for shape in shapes]
+        self._entries, self._default_rms = self._scales.new_tensor(constants).unbind(1)
 
     def begin(self, first_rms: list[Tensor]) -> None:
         """Measure the layers that are new. The device tells which, so that nothing waits."""
@@ -70,14 +72,16 @@ class Batch:
         age, mean_variance, size, earlier, first = self._columns
         power = self._squared_norms(gradients).div_(self._entries)
         counts, rate = rule.count(power, age, mean_variance, beta2)
+        self.power = power
         self._observes = rule.is_due(self.steps[0], rule.SAMPLES)
         if self._observes:
             for stack, own in zip(self.stacks, counts.split(self._sizes), strict=True):
                 stack.forget(own)
-        numbers = {"counts": counts, "age": age, "k": age + earlier, "rate": rate, "size": size}
+        k = age + earlier.maximum(-1 - earlier)
+        numbers = {"counts": counts, "age": age, "k": k, "rate": rate, "size": size}
         if ends_period is not False:
             now = self._squared_norms(self.params).div_(self._entries).sqrt_().nan_to_num_(0, 0)
-            new_size, growth = rule.size_of(first, now, self._default_rms)
+            new_size, growth, numbers["stride"] = rule.size_of(first, now, self._default_rms)
             size.lerp_(new_size, counts * ends_period)
             numbers["growth"] = growth * ends_period
         return numbers | {"mean_variance": mean_variance}
@@ -133,7 +137,8 @@ class Single(Batch):
 
     def refresh(self, agree: Callable[[Tensor], None]) -> None:
         if self._stack.axes:
-            self._stack.refresh(self._entry[self._names["variance"]], agree, self._slabs)
+            keys = [key for field, key in self._names.items() if field.endswith("variance")]
+            self._stack.refresh([self._entry[key] for key in keys], agree, self._slabs)
 
     def _whole(self, x: Tensor) -> Tensor:
         return shards.local(shards.whole_of(shards.local(x), self._param)) if self._gathers else x
@@ -185,8 +190,10 @@ class Pack(Batch):
             stack.observe(part.view(-1, *axes.padded[1:]))
 
     def refresh(self, agree: Callable[[Tensor], None]) -> None:
-        for stack, axes, part in self._rotated_parts(self._state["variance"]):
-            stack.refresh(part.view(-1, *axes.rotated_shape[1:]), agree)
+        variances = [each for field, each in self._state.items() if field.endswith("variance")]
+        for alike in zip(*map(self._rotated_parts, variances), strict=True):
+            parts = [part.view(-1, *axes.rotated_shape[1:]) for _, axes, part in alike]
+            alike[0][0].refresh(parts, agree)
 
     def _layout(self, rows: list[int], is_rotated: bool) -> list[Any]:
         """Return the size, the strides and the offset of each stack in the matrix."""

@@ -1,9 +1,12 @@
 """MinimaxSOAP: its arguments, the methods that call the rule, and its checkpoints."""
 
 import difflib
+import math
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from functools import partial
+from itertools import count
 from typing import Any
 
 import torch
@@ -19,62 +22,74 @@ from .._base.buffers import COUNTER, REMAINDER, Buffer, exact_weights
 from .._base.checkpoint import Entries
 from .._base.options import FLAG, NON_NEGATIVE, Group, one_of
 from .._base.projection import project
-from .._base.scalars import beside, larger, precision_of, step_size_of
+from .._base.scalars import beside, precision_of
 from ..constraints import Box, NonNegative
 from . import batches, blocks, rule, schedule, stacks
-from .rule import ANY_PLAYER, ROLES, Layer, Role
+from .pace import chosen, judged, pace_of, role_of
+from .rule import ROLES, Layer
 
 SCHEDULERS_KEYS = ("initial_lr", "max_lr", "min_lr", "max_momentum", "base_momentum", "swa_lr")
-_ANCHORS = ("first", "moving", "origin", "both", "none")
+_ANCHORS = ("first", "moving", "bounded", "origin", "both", "none")
 _HOOKS = ("update", "direction", "step_length", "anchored_move")
+_OVERRIDES = ("relative_step", "step_scale")  # Once given, they also hold after a load.
+_OF_THE_STATE = ("amsgrad", "decoupled_weight_decay")
+_PATIENCE = 100  # steps that a layer may skip in a row before that is reported
 _RULES: dict[str, options.Rule] = {
     "relative_step": (
-        lambda x: FLAG[0](x) or options.is_fraction(x),
-        "True, False, or the first step as a share of a layer's size, such as 0.1",
+        lambda x: x is None or FLAG[0](x) or options.is_fraction(x),
+        "None, True, False, or the first step as a share of a layer's size, such as 0.1",
     ),
     "rotate": FLAG,
     "capturable": FLAG,
-    "optimism": NON_NEGATIVE,
+    "step_scale": NON_NEGATIVE,
+    "optimism": (lambda x: x is None or NON_NEGATIVE[0](x), f"None, or {NON_NEGATIVE[1]}"),
     "anchor": (one_of(None, *_ANCHORS), f"None, {', '.join(map(repr, _ANCHORS))}"),
 }
 
 
 class MinimaxSOAP(MinimaxOptimizer):
-    """An optimizer for GANs and other adversarial training that needs no learning rate.
+    """An optimizer for GANs and other adversarial training, in the place of Adam.
 
     It runs Adam in the eigenbasis of each layer's gradient covariance, as SOAP does
-    ([Vyas et al., 2024](https://arxiv.org/abs/2409.11321)). Each layer's step is relative to its
-    size, and the weights are pulled toward an anchor. `eval` shows an EMA of the weights.
+    ([Vyas et al., 2024](https://arxiv.org/abs/2409.11321)), and pulls the weights toward an anchor.
+    A fresh layer's step is relative to its size, and a trained layer's follows ``lr``. The weights
+    tell which is which, at a layer's first step. `eval` shows an EMA of the weights.
     There is no convergence theory, and the rule may improve from one release to the next. Its
     arguments and its checkpoints will keep working. It also loads the checkpoints of Adam, RMSprop
     and `MinimaxAdam`.
 
-    Every argument can be set for a single group. An entry whose gradient is zero does not move, and
-    a layer skips a gradient that is not finite.
+    It takes the arguments of ``torch.optim.Adam``, and each can be set for a single group.
+    ``foreach`` and ``fused`` have no effect, and ``differentiable`` is refused. An entry whose
+    gradient is zero does not move, and a layer skips a gradient that is not finite.
 
     Args:
-        lr: Leave it out to train from scratch: the groups then hold 1.0, which a scheduler may
-            scale. Give it to fine-tune a pretrained model: the step is then in Adam's units.
-        betas: The decays of the momentum and of the variance.
+        lr: What you would give Adam. Fresh layers take from it only the schedule and the ratios
+            between groups. The default of 1.0 stands for none: a trained layer's step is then
+            short, and relative to its size.
+        betas: Adam's, for the trained layers. A fresh one has its own, unless you set ``optimism``.
         eps: It is added to the gradient's root mean square, in quadrature.
-        weight_decay: Decoupled, as in AdamW. With the relative step, it takes what AdamW's would
-            at the same ``lr``, or at 0.001 if that is less.
+        weight_decay: As in AdamW, or as in Adam with ``decoupled_weight_decay=False``. In a fresh
+            layer it takes what AdamW's would at the same ``lr``, or at 0.001 if that is less.
+        capturable: True lets a CUDA graph take the step. Only steps outside the graph move the
+            eigenbasis.
         player: ``"generator"`` or ``"discriminator"``. It picks the step and the ``anchor``.
             A group may also have any other name, which counts as none.
         maximize: Ascend the gradient.
         average: True, False or the decay of the EMA, as in `MinimaxOptimizer`.
-        relative_step: True keeps the relative step although an ``lr`` is given, which then only
-            carries the schedule. A number also sets the first step over a layer's size, which is
-            0.14 for a generator of six layers and 0.1 for any other player. It is up to 1.4 times
-            as long with fewer layers, and down to half with more.
+        step_scale: A factor on every step. If it is given, it also holds after a load.
+        relative_step: True takes every layer for fresh, and False for trained. If it is given, it
+            also holds after a load. A number is True, and sets the first step over a layer's size.
+            That is otherwise 0.14 for a generator of six layers and 0.1 for any other player, up
+            to 1.4 times as long with fewer layers, and down to half with more.
         rotate: False leaves out the eigenbasis, and with it the matrix products.
-        optimism: The step follows m + optimism · (m − the last m), where m is the momentum.
+        optimism: The step follows m + optimism · (m − the last m), where m is the momentum. By
+            default it follows the newest gradient.
         anchor: ``"first"`` pulls the weight matrices toward an anchor that begins at their first
             values and follows them slowly, so that a network cannot memorise its data. ``"moving"``
-            follows closely, and damps circling. Either takes one copy of the weights. ``"origin"``
-            pulls toward zero, and ``"both"`` is that and ``"moving"``. A discriminator has
-            ``"first"``, or ``"moving"`` in Adam's units. A generator has ``"none"``, and any other
-            ``"moving"``.
+            follows closely, and damps circling. ``"bounded"`` is that, and pulls a matrix back that
+            grows faster than by chance. Each takes one copy of the weights. ``"origin"`` pulls
+            toward zero, and ``"both"`` is that and ``"moving"``. A discriminator has ``"first"``,
+            a generator ``"none"``, and any other network ``"bounded"``.
         constraint: `Box` or `NonNegative`, which clamps the weights after each step. Such a
             group is not rotated, since a rotated step that is clamped stops at a wrong point.
 
@@ -95,29 +110,61 @@ class MinimaxSOAP(MinimaxOptimizer):
     """
 
     process_group: Any = None
-    _optional: tuple[str, ...] = ("player", "constraint")
+    # A distributed checkpoint of format 4 loads only into groups that have no further key.
+    _optional: Mapping[str, Any] = {
+        **dict.fromkeys(("player", "constraint", "foreach", "fused", "step_scale")),
+        **dict.fromkeys(("amsgrad", "capturable", "differentiable"), False),
+        "decoupled_weight_decay": True,
+    }
     _names = batches.Names()
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor | None = None,
-        betas: Sequence[float | Tensor] = (0.5, 0.95),
+        lr: float | Tensor | None = schedule.NO_LR,
+        betas: Sequence[float | Tensor] = rule.BETAS,
         eps: float = 1e-8,
         weight_decay: float = 0.0,
+        amsgrad: bool = False,
         *,
-        player: str | None = None,
+        foreach: bool | None = None,
         maximize: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        decoupled_weight_decay: bool = True,
+        player: str | None = None,
         average: bool | float = 0.999,
+        step_scale: float | None = None,
         relative_step: bool | float | None = None,
         rotate: bool = True,
-        optimism: float = 1.0,
+        optimism: float | None = None,
         anchor: str | None = None,
         constraint: Box | NonNegative | None = None,
     ) -> None:
         check_player(type(self).__name__, player)
-        lr = schedule.Placeholder(schedule.PLACEHOLDER_LR) if lr is None else lr
+        lr = schedule.NO_LR if lr is None else lr
         super().__init__(**options.arguments(locals()))
+
+    def is_fresh(self, param: Tensor) -> bool | None:
+        """Tell whether a parameter takes the relative step. It is None before the first step.
+
+        Examples:
+            >>> layer = torch.nn.Linear(64, 64)
+            >>> opt = MinimaxSOAP(layer.parameters(), lr=2e-4)
+            >>> layer(torch.randn(64)).sum().backward()
+            >>> opt.step()
+            >>> opt.is_fresh(layer.weight)
+            True
+        """
+        for group in self.param_groups:
+            if any(param is each for each in group["params"]):
+                found = stacks.was_fresh(self.state.get(param, {}))
+                return None if found is None else chosen(group, found)
+        raise ValueError(
+            "is_fresh() got a tensor that is in none of the optimizer's groups. Pass one of its "
+            "parameters, such as layer.weight."
+        )
 
     # The rule. A subclass that overrides one of these four gets one whole parameter in each call.
 
@@ -133,22 +180,17 @@ class MinimaxSOAP(MinimaxOptimizer):
         direction = self.direction(gradient, state, group)
         length = self.step_length(state, group)
         if group["weight_decay"] and group.get("decoupled_weight_decay", True):
-            weights.mul_(1 - schedule.shrinkage(group) * state["live"])
+            weights.mul_(1 - state["pace"].shrinkage * state["live"])
         length = length if isinstance(length, Tensor) else beside(weights, length)
         self.anchored_move(weights, direction, length, state, group)
 
     def direction(self, gradient: Tensor, state: dict[str, Any], group: Group) -> Tensor:
         """Return the direction to descend against, with entries of about 1."""
-        beta1 = float(group["betas"][0])
-        return rule.direction(gradient, _layer(state), beta1, group["optimism"], group["eps"])
+        return rule.direction(gradient, _layer(state), state["pace"], group["eps"])
 
     def step_length(self, state: dict[str, Any], group: Group) -> Tensor | float:
         """Return the factor on a layer's direction."""
-        layer = _layer(state)
-        if not group["relative_step"]:
-            return rule.warm_up(layer) * step_size_of(group)
-        first_step = schedule.share(group) * role_of(group, state["depth"]).first_step
-        return rule.warm_up(layer) * rule.relative_step(layer, first_step)
+        return rule.step_length(_layer(state), state["pace"])
 
     def anchored_move(
         self,
@@ -159,14 +201,14 @@ class MinimaxSOAP(MinimaxOptimizer):
         group: Group,
     ) -> None:
         """Subtract ``length * direction`` from the weights, and pull them toward the anchor."""
-        layer, kind = _layer(state), role_of(group).anchor
-        offset = layer.anchor_offset
+        layer, pace = _layer(state), state["pace"]
+        offset, kind = layer.anchor_offset, pace.anchor
         if offset is None or kind == "first":
             rule.descend((weights, offset), direction, length)
         else:
             rule.damp(weights, offset, direction, length, layer.live)
-        if layer.growth is not None and kind in ("first", "origin", "both"):
-            rate = rule.slow_pull(layer, layer.growth).mul_(abs(schedule.share(group)))
+        if layer.growth is not None and layer.stride is not None and kind not in ("moving", "none"):
+            rate = rule.slow_pull(layer, layer.growth, layer.stride, pace)
             if offset is not None and kind == "first":
                 rule.pull_to_first(weights, offset, rate, layer.k)
             else:
@@ -196,32 +238,53 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def _step_player(self, player: Player) -> None:
         """A player that waits behind a factor of zero takes no step, where that is free to see."""
+        for group in player.groups:
+            schedule.follow(group)
         params = player.all_params
         is_seen = player.may_read and not shards.is_sharded(params[0])
         gradients = (param.grad for param in reversed(params) if param.grad is not None)
         if not is_seen or any(torch.linalg.vector_norm(each).tolist() for each in gradients):
             super()._step_player(player)
+        for message in player.memo.pop("reports", ()):
+            warnings.warn(message, RuntimeWarning, stacklevel=options.caller_level())
 
     def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
-        schedule.follow(group)
-        if (depth := player.memo.get("depth")) is None:
-            depth = player.memo["depth"] = stacks.depth_of(player.all_params)
         for batch in self._batches(player, group):
             params, gradients = batch.params, self._gradients(batch.params, group)
+            pace = pace_of(player, group, batch.is_fresh, self._rotates(group), k)
             with torch.autocast(params[0].device.type, enabled=False):
-                numbers = batch.count(gradients, float(group["betas"][1]), k % rule.PERIOD == 0)
+                numbers = batch.count(gradients, pace.betas[1], k % rule.PERIOD == 0)
                 is_clean = player.may_read and all(numbers["counts"].tolist())
                 for rounded, gradient, state in batch.pieces(gradients, numbers, is_clean):
                     with exact_weights(rounded, state) as weights:
                         blend(state, weights)
                         live = torch.ne(gradient, 0, out=torch.empty_like(gradient))
-                        self.update(
-                            weights, gradient, state | {"live": live, "depth": depth}, group
-                        )
+                        self.update(weights, gradient, state | {"live": live, "pace": pace}, group)
                 if rule.is_due(batch.steps[0], rule.REFRESHES):
                     batch.refresh(partial(self._agree, params[0]))
+            if batch.steps[0] % _PATIENCE == 0 and not group.get("capturable"):
+                self._notice_skips(player, group, batch, numbers["age"])
             if group.get("constraint"):
                 project(group["constraint"], 0.0, list(map(shards.local, params)), params)
+
+    def _notice_skips(
+        self, player: Player, group: Group, batch: batches.Batch, age: Tensor
+    ) -> None:
+        """Report the layers that have not aged since the last look, and still have a NaN."""
+        ages, stuck = player.memo.setdefault("ages", {}), []
+        rows = torch.stack([age, batch.power], 1).tolist()
+        for param, (now, power) in zip(batch.params, rows, strict=True):
+            stuck += [param] if now == ages.get(id(param), 0) and not math.isfinite(power) else []
+            ages[id(param)] = now
+        if stuck:
+            names = group.get("param_names") or map("parameter {}".format, count())
+            name = dict(zip(group["params"], names, strict=False))[stuck[0]]
+            player.memo.setdefault("reports", []).append(
+                f"{type(self).__name__} has skipped the last {_PATIENCE} steps of {len(stuck)} "
+                f"tensor(s), such as {name} of the shape {tuple(stuck[0].shape)}, because their "
+                "gradient is not finite. They do not learn. Find the cause with "
+                "torch.autograd.detect_anomaly()."
+            )
 
     def _batches(self, player: Player, group: Group) -> list[batches.Batch]:
         """Return the batches of the parameters that have a gradient. They are planned once."""
@@ -229,17 +292,17 @@ class MinimaxSOAP(MinimaxOptimizer):
         moving = [param for param in group["params"] if param.grad is not None]
         if memo.get("moving") == list(map(id, moving)):
             return memo["batches"]
-        by_steps, plans = defaultdict(list), memo["plans"]
+        alike, plans, found = defaultdict(list), memo["plans"], judged(player, moving)
         for param in moving:
             counter = self.state[param][COUNTER]
             (steps,) = self._step_counts.get(counter) or [int(counter.tolist())]
-            by_steps[steps].append(param)
+            alike[steps, chosen(group, found[param])].append(param)
         memo.update(moving=list(map(id, moving)), batches=[])
-        for steps, params in by_steps.items():
+        for (steps, is_fresh), params in alike.items():
             if (key := frozenset(map(id, params))) not in plans:
                 for other in [other for other in plans if other & key]:
                     del plans[other]
-                plans[key] = self._plan(player, group, params, steps)
+                plans[key] = self._plan(player, group, params, steps, is_fresh)
                 player.accept_state()
             memo["batches"] += plans[key]
         return memo["batches"]
@@ -247,7 +310,7 @@ class MinimaxSOAP(MinimaxOptimizer):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _plan(
-        self, player: Player, group: Group, params: list[Tensor], steps: int
+        self, player: Player, group: Group, params: list[Tensor], steps: int, is_fresh: bool
     ) -> list[batches.Batch]:
         hooks = {name: getattr(getattr(self, name), "__func__", None) for name in _HOOKS}
         is_overridden = any(hook is not vars(MinimaxSOAP)[name] for name, hook in hooks.items())
@@ -255,6 +318,7 @@ class MinimaxSOAP(MinimaxOptimizer):
         planned = batches.plan(layers, steps, self._names, is_overridden)
         previous = dict(zip(player.all_params[1:], player.all_params, strict=False))
         for batch in planned:
+            batch.is_fresh = is_fresh
             batch.begin([stacks.first_rms(param, previous.get(param)) for param in batch.params])
             # The host counts along, so that it need not read the device.
             self._step_counts.update(dict.fromkeys(batch.counters, batch.steps))
@@ -289,31 +353,29 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def _state_outline(self, group: Group) -> Any:
         has_momentum = rule.gradients_share(float(group["betas"][0]), group["optimism"]) != 1
-        has_offset = role_of(group).anchor in ("first", "moving", "both")
+        has_offset = role_of(group).anchor not in ("origin", "none")
         return super()._state_outline(group), has_momentum, has_offset
 
     # Groups and checkpoints.
 
     def _complete(self, group: Group, checks_keys: bool) -> None:
-        lr = group["lr"]
-        is_unset = lr is None or isinstance(lr, schedule.Placeholder)
-        group["lr"] = schedule.PLACEHOLDER_LR if is_unset else lr
-        # A new group often copies another's current lr, which may be a share of the placeholder.
-        twins = [g for g in self.param_groups if type(lr) is float and g.get("peak_lr") == 1.0]
-        twins = [g for g in twins if g["relative_step"] and g["lr"] == lr]
-        if group["relative_step"] is None:
-            group["relative_step"] = is_unset or bool(twins)
+        group["lr"] = schedule.NO_LR if group["lr"] is None else group["lr"]
         super()._complete(group, checks_keys)
-        group["at_placeholder"] = is_unset
-        if not is_unset:
-            group["peak_lr"] = schedule.PLACEHOLDER_LR if twins else abs(group["lr"])
+        group["peak_lr"] = schedule.begun(group)
 
     def _own_entries(self, group: Group) -> Group:
-        own = {"method": "MinimaxSOAP", "peak_lr": 0.0, "at_placeholder": False}
+        own = {"method": "MinimaxSOAP", "peak_lr": group.get("peak_lr", ())}
         return super()._own_entries(group) | own
 
     def _unpack_group(self, old: Group, live: Group, entries: Entries) -> tuple[Group, Entries]:
+        if old.get("method") == live["method"]:  # What it does not hold, it had at the default.
+            live = {n: v for n, v in live.items() if n in old or n not in _OF_THE_STATE}
         group, entries = super()._unpack_group(old, live, entries)
+        if chosen(group, True) and not (chosen(live, True) or schedule.has_lr([group])):
+            # The run had no lr, and goes on in Adam's units at its place in the schedule.
+            group["peak_lr"] = live["peak_lr"]
+            group["lr"] = group["lr"] * schedule.course(live).given
+        group.update({name: live[name] for name in _OVERRIDES if live.get(name) is not None})
         if old.get("rotate") and group.get("constraint") and not old.get("constraint"):
             entries = {key: _begun_again(entry, True) for key, entry in entries.items()}
         return group, entries
@@ -327,26 +389,13 @@ class MinimaxSOAP(MinimaxOptimizer):
         steps = checkpoint.most_steps(entries)
         group = {name: value for name, value in new.items() if name not in SCHEDULERS_KEYS}
         group |= {n: options.plain(n, old[n]) for n in ("lr", *SCHEDULERS_KEYS) if n in old}
-        peaks = [abs(old["lr"]), old.get("peak_lr", 0.0) if is_ours else 0.0]
-        if not isinstance(self.defaults["lr"], schedule.Placeholder):
-            peaks.append(abs(new["lr"]))  # The stored lr may have decayed from the given one.
-        group.update(peak_lr=reduce(larger, peaks), iteration=steps, averaged=(steps, 0, 0))
+        course = old["peak_lr"] if is_ours and "peak_lr" in old else schedule.taken_over(group, new)
+        group.update(peak_lr=course, iteration=steps, averaged=(steps, 0, 0))
         if has_average := bool(is_ours and old.get("average")):
             checkpoint.check_version(old, FORMAT_VERSION)
             averaged = tuple(map(float, old["averaged"]))
             group.update(averaged=averaged, shows_average=old["shows_average"])
         return group, {key: _begun_again(e, has_average) for key, e in entries.items() if e}
-
-
-def role_of(group: Group, depth: int = 6) -> Role:
-    """Return the group's first step and anchor: its own, or else its player's."""
-    first_step, anchor = ROLES.get(str(group.get("player")), ANY_PLAYER)
-    if anchor == "first" and not group["relative_step"]:  # It would hold such short steps back.
-        anchor = "moving"
-    own = group["relative_step"]
-    return Role(
-        first_step * rule.depth_factor(depth) if own == 1 else own, group["anchor"] or anchor
-    )
 
 
 def check_player(owner: str, name: Any) -> None:
@@ -359,9 +408,11 @@ def check_player(owner: str, name: Any) -> None:
 
 
 def _begun_again(entry: dict[str, Any], with_average: bool) -> dict[str, Any]:
-    """Let a layer warm up again, to the step that it would have after its steps so far."""
+    """Let a layer go on with new moments. One that Adam has stepped is a trained one."""
     kept = entry.keys() & {ema.AVERAGE, ema.CHECKSUM, REMAINDER} if with_average else ()
-    scales = torch.tensor([0, 0, 0, float(entry.get(COUNTER, 0)), 0], device="cpu")
+    steps = float(entry.get(COUNTER, 0))
+    earlier = steps if with_average and stacks.was_fresh(entry) else -1 - steps if steps else 0
+    scales = torch.tensor([0, 0, 0, float(earlier), 0], device="cpu")
     return {name: entry[name] for name in kept} | {COUNTER: 0, stacks.SCALES: scales}
 
 

@@ -1,6 +1,6 @@
 """The rule of `MinimaxSOAP`, as docs/reference/methods.md prints it.
 
-In every step:      `count`, `direction`, `warm_up`, `relative_step`, and `descend` or `damp`.
+In every step:      `count`, `direction`, `step_length`, and `descend` or `damp`.
 When they are due:  `size_of`, `slow_pull` and `pull_to_first`, `observe` and `refreshed`.
 
 The functions change the state in place. They work entry by entry, and a layer's numbers broadcast.
@@ -14,19 +14,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-VERSION = 3
+VERSION = 4
 """Rises with each change of the default steps. The benchmark stores it with its runs."""
 
 PERIOD = 7  # steps between two slow pulls, or measures of a layer. It is prime to a loop's cycles.
 SAMPLES, REFRESHES = 12, 2  # of the covariances and of the bases, in each unit of `is_due`'s clock
 
+BETAS = 0.5, 0.95  # of a fresh layer. A script's are tuned for Adam's shorter steps.
+HEADROOM = 4  # times lr, which a rotated step of a trained network of six layers can take
+
 _DAMPING = 0.02  # of the mean variance. It keeps a direction without signal from a full step.
 _WARM_UP = 50  # steps, in which the variance and the bases settle
 _DECAY_STEPS = 100  # The relative step falls as 1/√(1 + k/100).
+_TRAINED_STEP = 0.001  # of a trained layer's size. It stands for lr where none was given.
 _LARGEST_SIZE = 0.2  # Equalised layers and embeddings start at 1, and would take too long steps.
 _NEARLY_ZERO = 1 / 40  # of the default size. A codebook starts below it, and a SIREN above.
 _VECTOR_SIZE = 0.1  # A bias starts at zero and a gain at one, and neither says how far to go.
-_SLOW_PULL, _SLOW_DELAY = 10, 3000  # The slow pull is 10/(k + 3000) in a step.
+_SLOW_PULL, _SLOW_DELAY = 5, 3000  # The slow pull is 5/(k + 3000) in a step.
 _ANCHORS_SHARE = 0.1  # of the slow pull at first. It fades as the pull does, so the anchor settles.
 _FAST_PULL = 0.1  # The close anchor and the weights each go this share of the way to the other.
 _MEMORY = 0.96  # of a covariance, in each of its updates
@@ -42,7 +46,23 @@ class Role(NamedTuple):
 
 
 ROLES = {"generator": Role(0.14, "none"), "discriminator": Role(0.1, "first")}
-ANY_PLAYER = Role(0.1, "moving")
+ANY_PLAYER = Role(0.1, "bounded")
+
+
+class Pace(NamedTuple):
+    """What a group's options mean for its fresh layers in one step, or for its trained ones."""
+
+    is_fresh: bool
+    first_step: float  # of a fresh layer, over its size
+    anchor: str
+    betas: tuple[float, float]
+    optimism: float | None  # None cancels the momentum.
+    scale: float  # the user's factor on the step
+    lr: Any
+    share: Any  # of the full step, by the schedule
+    has_lr: bool  # in Adam's units
+    headroom: float  # a trained layer's longest step, over lr
+    shrinkage: Any  # of the weights, by decoupled weight decay
 
 
 class Layer(NamedTuple):
@@ -63,10 +83,11 @@ class Layer(NamedTuple):
     mean_variance: Tensor
     size: Tensor
     growth: Tensor | None  # in the steps that measure it
+    stride: Tensor | None  # likewise: the size over what the growth starts from
 
 
-def size_of(first: Tensor, now: Tensor, default: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a layer's size and its growth, from three root mean squares of its weights.
+def size_of(first: Tensor, now: Tensor, default: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a layer's size, growth and stride, from three root mean squares of its weights.
 
     ``default`` is that of torch's initialisation, and ``first`` is negative for a bias or a gain.
     A trained layer is larger than a new one, and a step in full proportion would wreck it.
@@ -74,8 +95,17 @@ def size_of(first: Tensor, now: Tensor, default: Tensor) -> tuple[Tensor, Tensor
     was_zero = first < _NEARLY_ZERO * default
     size = torch.where(was_zero, now, first).clamp(min=default).mul_(default).sqrt_()
     size = torch.where(was_zero, size, size.minimum(now.maximum(first))).clamp_(max=_LARGEST_SIZE)
-    growth = (now / first.maximum(default)).clamp(1, 2)
-    return torch.where(first < 0, _VECTOR_SIZE, size), growth * (first >= 0)
+    start = first.maximum(default)
+    growth, stride = (now / start).clamp(min=1), torch.where(was_zero, math.inf, size / start)
+    return torch.where(first < 0, -_VECTOR_SIZE * first, size), growth * (first >= 0), stride
+
+
+def bias_share(weights: Tensor, default: float) -> Tensor:
+    """Return the share of a vector's size that a bias has, beside weights of this root mean square.
+
+    Weights start small where their layer's output is scaled up, as in a SIREN, and so is the bias.
+    """
+    return torch.where(weights >= _NEARLY_ZERO * default, (weights / default).clamp(max=1), 1)
 
 
 def count(power: Tensor, age: Tensor, mean_variance: Tensor, beta2: float) -> tuple[Tensor, Tensor]:
@@ -87,27 +117,24 @@ def count(power: Tensor, age: Tensor, mean_variance: Tensor, beta2: float) -> tu
     return counts, rate
 
 
-def direction(gradient: Tensor, layer: Layer, beta1: float, optimism: float, eps: float) -> Tensor:
+def direction(gradient: Tensor, layer: Layer, pace: Pace, eps: float) -> Tensor:
     """Return Adam's direction in the eigenbasis, with a look-ahead on the momentum."""
     rotated = layer.rotate(gradient)
     variance = layer.variance.lerp_(rotated.square(), layer.rate)
     if layer.largest_variance is not None:
-        variance = layer.largest_variance.clamp_(min=variance)
+        largest = layer.largest_variance.clamp_(min=variance)
+        variance = variance if pace.is_fresh else largest
     if layer.momentum is not None:
-        rotated = layer.rotate(layer.momentum.lerp(gradient, gradients_share(beta1, optimism)))
-        layer.momentum.lerp_(gradient, (1 - beta1) * layer.counts)
+        if (share := gradients_share(pace.betas[0], pace.optimism)) != 1:
+            rotated = layer.rotate(layer.momentum.lerp(gradient, share))
+        layer.momentum.lerp_(gradient, (1 - pace.betas[0]) * layer.counts)
     floor = _DAMPING * layer.mean_variance + max(eps**2, _TINY)
     return layer.rotate_back((variance + floor).rsqrt_().mul_(rotated)).mul_(layer.live)
 
 
-def gradients_share(beta1: float, optimism: float) -> float:
+def gradients_share(beta1: float, optimism: float | None) -> float:
     """Return the new gradient's share in m + optimism·(m − the last m). At 1, m is not needed."""
-    return (1 + optimism) * (1 - beta1)
-
-
-def warm_up(layer: Layer) -> Tensor:
-    """Return the share of its step that a layer takes."""
-    return (layer.age / _WARM_UP).clamp_(max=layer.counts)
+    return 1 if optimism is None else (1 + optimism) * (1 - beta1)
 
 
 def depth_factor(layers: int) -> float:
@@ -115,14 +142,27 @@ def depth_factor(layers: int) -> float:
     return math.sqrt(6 / min(max(layers, 3), 24))
 
 
-def relative_step(layer: Layer, first_step: Any) -> Tensor:
-    """Return the length of a step. A normalised step would not shorten by itself."""
-    return layer.size * (layer.k / _DECAY_STEPS).add_(1).rsqrt_().mul_(first_step)
+def step_length(layer: Layer, pace: Pace) -> Tensor:
+    """Return the factor on the direction. A normalised step would not shorten by itself."""
+    decay = (layer.k / _DECAY_STEPS).add_(1).rsqrt_().mul_(pace.first_step * pace.share)
+    length = (layer.age / _WARM_UP).clamp_(max=layer.counts).mul_(layer.size).mul_(decay)
+    if not pace.is_fresh:
+        lr = layer.counts * pace.lr
+        lr = lr if pace.has_lr else lr.minimum(layer.size * (_TRAINED_STEP * pace.share))
+        length = (length / lr).nan_to_num_(0).clamp_(1, pace.headroom).mul_(lr)
+    return length if pace.scale == 1 else length * pace.scale
 
 
-def slow_pull(layer: Layer, growth: Tensor) -> Tensor:
+def slow_pull(layer: Layer, growth: Tensor, stride: Tensor, pace: Pace) -> Tensor:
     """Return Halpern's rate for each entry, for a whole period. It is zero for a bias or a gain."""
-    return PERIOD * _SLOW_PULL * growth**4 / (layer.k + _SLOW_DELAY) * layer.live
+    if pace.anchor == "bounded":  # It spares the growth that steps at random would give.
+        squares = _DECAY_STEPS * (layer.k / _DECAY_STEPS).log1p()
+        walk = (1 + squares * (stride * (pace.scale * pace.first_step)).square()).sqrt()
+        strength = (growth / walk).nan_to_num(0).clamp(1, 2) ** 4 - 1
+    else:
+        strength = growth.clamp(max=2) ** 4
+    rate = PERIOD * _SLOW_PULL * strength / (layer.k + _SLOW_DELAY)
+    return (rate * abs(pace.share)).clamp_(max=1) * layer.live
 
 
 def pull_to_first(weights: Tensor, offset: Tensor, rate: Tensor, k: Tensor) -> None:

@@ -1,61 +1,104 @@
-"""Turns a group's lr into the factor on each weight's direction."""
+"""The meaning of lr. A trained layer takes it as Adam does, and a fresh one follows its course.
 
-import warnings
-from typing import Any
+That course is lr over the largest lr of the leading group, so schedules and ratios carry over.
+"""
 
-from .._base.options import Group, caller_level
-from .._base.scalars import larger, step_size_of
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-PLACEHOLDER_LR = 1.0
-"""What a group holds where no lr was given, so that a scheduler has a number to work on."""
+from torch import Tensor
 
-_ADAMS_LR = 1e-3  # With the relative step, weight decay takes at most what AdamW's would at this.
-_OWN_UNITS = 0.02  # An lr that jumps from the placeholder to below this was meant for Adam.
-_LONGEST_WARM_UP = 1000  # steps that a scheduler may stay below that without a warning
+from .._base.options import Group
+from .._base.scalars import is_number, larger, smaller, step_size_of
+from .stacks import is_matrix
+
+NO_LR = 1.0
+"""The default lr. It gives a scheduler a number to work on, and is no step in Adam's units."""
+
+_FASTEST = 10  # times the leader's lr. A group beyond that is no part of the same network.
+_LONGEST_WARM_UP = 1000  # steps, after which an lr that was given and never came is given up
+_ADAMS_LR = 1e-3  # With a step of our own, weight decay takes at most what AdamW's would at this.
+_TINY = 1e-30
 
 
-class Placeholder(float):
-    """The default lr of an optimizer that was given none. It stays one through ``**defaults``."""
+class Course(NamedTuple):
+    """What a group keeps under ``"peak_lr"``, as a plain tuple. Older checkpoints have that key."""
+
+    given: float
+    peak: Any = 0.0
+    leads_trained: bool = False
+    leads_fresh: bool = False
+
+
+def course(group: Group) -> Course:
+    """Return what is known of a group's lr."""
+    return Course(*group["peak_lr"])
+
+
+def begun(group: Group) -> tuple[Any, ...]:
+    """Return the course of a new group."""
+    return tuple(Course(abs(float(group["lr"]))))
+
+
+def taken_over(group: Group, live: Group) -> tuple[Any, ...]:
+    """Return the course of a group that another optimizer has stepped, in Adam's units."""
+    lr = abs(float(group["lr"]))
+    # The stored lr may have decayed from the one that is given.
+    return tuple(Course(lr, max(lr, course(live).given * has_lr([live]))))
 
 
 def follow(group: Group) -> None:
-    """Record the peak of lr."""
-    lr = step_size_of(group)
-    announced = [group[name] for name in ("initial_lr", "max_lr") if name in group]
-    if group["relative_step"] and isinstance(lr, float):
-        _notice_own_units(group, lr, is_scheduled=bool(announced))
-    for value in (lr, *announced):
-        group["peak_lr"] = larger(group["peak_lr"], abs(value))
+    """Record the peak of lr. `OneCycleLR` names its own beforehand."""
+    given, peak, *leads = group["peak_lr"]
+    peak = larger(larger(peak, abs(step_size_of(group))), abs(group.get("max_lr", 0.0)))
+    group["peak_lr"] = given, peak, *leads
 
 
-def share(group: Group) -> Any:
-    """Return lr as a share of its peak."""
-    return step_size_of(group) / larger(group["peak_lr"], 1e-30)
+def has_lr(groups: Sequence[Group]) -> bool:
+    """Tell whether a player's lrs are in Adam's units."""
+    return all(course(group).given != NO_LR for group in groups)
 
 
-def shrinkage(group: Group) -> Any:
-    """Return the share of the weights that decoupled weight decay takes in a step."""
-    if not group["relative_step"]:
-        return step_size_of(group) * group["weight_decay"]
-    return -larger(-group["peak_lr"], -_ADAMS_LR) * share(group) * group["weight_decay"]
+def full_lr(group: Group, groups: Sequence[Group], is_fresh: bool, k: Any) -> Any:
+    """Return the lr at which a group's fresh or trained layers take their full step."""
+    own, leader = _top(group, k), _leader(group, groups, is_fresh)
+    return own if leader is None or leader is group else larger(_top(leader, k), own / _FASTEST)
 
 
-def _notice_own_units(group: Group, lr: float, is_scheduled: bool) -> None:
-    """Warn of an lr that was meant for Adam, and would count as a share of the placeholder."""
-    if lr >= _OWN_UNITS:
-        group["at_placeholder"] &= lr == PLACEHOLDER_LR
-    elif lr > 0 and group["at_placeholder"]:
-        if not is_scheduled:
-            group.update(peak_lr=lr, at_placeholder=False)
-            effect = "It now takes that for the full relative step, and follows lr from there"
-        elif group["peak_lr"] != PLACEHOLDER_LR or group["iteration"] % _LONGEST_WARM_UP:
-            return
-        else:
-            effect = (
-                f"A scheduler began at {PLACEHOLDER_LR}, so the step has {lr:.2g} of its length"
-            )
-        warnings.warn(
-            f"MinimaxSOAP was built without an lr, and its group now has lr={lr:.3g}. {effect}. To "
-            "be explicit, give it your loop's largest lr together with relative_step=True.",
-            stacklevel=caller_level(),
-        )
+def capped(lr: Any, full: Any) -> Any:
+    """Return what stands for lr in the weight decay, for a step that is not in Adam's units."""
+    return lr * smaller(1.0, _ADAMS_LR / full)
+
+
+def elect(groups: Sequence[Group], is_fresh: bool, held: Sequence[Sequence[Tensor]]) -> None:
+    """Let the group lead that has ``held`` the most weights of a kind, unless there is a leader."""
+    ranks = {
+        at: (bool(_top(groups[at], 1) > _TINY), sum(p.numel() for p in each if is_matrix(p)))
+        for at, each in enumerate(held)
+        if each
+    }
+    for group in (groups[at] for at in sorted(ranks, key=ranks.__getitem__, reverse=True)):
+        if _leader(group, groups, is_fresh) is None:
+            given, peak, trained, fresh = group["peak_lr"]
+            group["peak_lr"] = given, peak, trained or not is_fresh, fresh or is_fresh
+
+
+def runs_ahead(group: Group, groups: Sequence[Group]) -> bool:
+    """Tell whether a group's lr is so far above the leader's that it must have its own reason."""
+    leader = _leader(group, groups, True) or group
+    return bool(_top(group, 1) > 1.001 * _FASTEST * _top(leader, 1))
+
+
+def _leader(group: Group, groups: Sequence[Group], is_fresh: bool) -> Group | None:
+    """A group with a relative step of its own choice follows no group that has another."""
+    peers = (each for each in (group, *groups) if each["relative_step"] == group["relative_step"])
+    return next((each for each in peers if each["peak_lr"][2 + is_fresh]), None)
+
+
+def _top(group: Group, k: Any) -> Any:
+    """The lr that was given counts as the peak for as long as a warm-up may still reach it."""
+    given, peak, *_ = group["peak_lr"]
+    given = 0.0 if "max_lr" in group else given
+    if is_number(peak, 0):
+        return max(given, _TINY)
+    return larger(larger(peak, _TINY), smaller(given, peak * _LONGEST_WARM_UP / k))

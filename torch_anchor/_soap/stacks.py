@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import torch
@@ -15,7 +16,10 @@ from . import blocks, rule
 from .blocks import Axes
 
 SCALES = "scales"
-"""A layer's age, mean variance and size, the steps before its first, and its `first_rms`."""
+"""A layer's age, mean variance and size, the steps before its first, and its `first_rms`.
+
+The size is zero until the layer has been measured. A trained layer has −1 − the steps before.
+"""
 _COVARIANCES = "covariance_outputs", "covariance_inputs", "covariance_kernel"
 _BASES = "basis_outputs", "basis_inputs", "basis_kernel"
 _GAIN = 0.8  # The entries of a gain spread by under half their mean.
@@ -37,21 +41,46 @@ def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
 
 def depth_of(params: Iterable[Tensor]) -> int:
     """Count the layers among some parameters. A lazy one has no shape yet, and does not count."""
-    return sum(not is_lazy(param) and _is_matrix(param) for param in params)
+    return sum(not is_lazy(param) and is_matrix(param) for param in params)
 
 
-def _is_matrix(param: Tensor) -> bool:
+def was_fresh(entry: Entry) -> bool | None:
+    """Return what a layer was found to be at its first step, or None before that."""
+    _, _, size, earlier, _ = entry[SCALES].tolist() if SCALES in entry else [0] * 5
+    return earlier >= 0 if size or earlier else None
+
+
+def mark_as_trained(entry: Entry) -> None:
+    """Store the verdict that `was_fresh` reads."""
+    entry[SCALES][3].fill_(-1)
+
+
+def is_network(params: Sequence[Tensor]) -> bool:
+    """Tell a network from the variables of a game. It has biases, kernels or a single output."""
+    return depth_of(params) > 1 and any(p.dim() != 2 or len(p) == 1 for p in params)
+
+
+def is_matrix(param: Tensor) -> bool:
     """Tell by its shape whether a parameter may be a layer's weights."""
     return param.dim() > 1 and param.numel() > param.shape[0]
+
+
+def default_rms(shape: Sequence[int]) -> float:
+    """Return the root mean square of torch's initialisation."""
+    return (3 * max(1, math.prod(shape[1:]))) ** -0.5
 
 
 def first_rms(param: Tensor, previous: Tensor | None) -> Tensor:
     """Return the root mean square of a layer's weights, or −1 for a bias or a gain of any shape.
 
-    A gain's entries are nearly equal. A bias is zero, and has one row or follows its gain.
+    A gain's entries are nearly equal. A bias is zero, and has one row or follows its gain. The
+    bias of a small layer has only a share of −1, by `rule.bias_share`.
     """
-    if not _is_matrix(param):
-        return beside(param, -1.0)
+    if not is_matrix(param):
+        if previous is None or not is_matrix(previous) or param.shape != previous.shape[:1]:
+            return beside(param, -1.0)
+        share = rule.bias_share(_moments(previous)[0].sqrt(), default_rms(previous.shape))
+        return -beside(param, share).masked_fill(_moments(param)[1], 1)
     square, is_gain = _moments(param)
     is_bias: Any = param.shape[0] == 1
     if not is_bias and previous is not None and previous.shape == param.shape:
@@ -119,16 +148,19 @@ class Stack:
                 rule.observe(covariance, blocks.unfolded(gradient, axis, covariance))
 
     def refresh(
-        self, variance: Tensor, agree: Callable[[Tensor], None], slabs: Sequence[Rows] = (None,)
+        self,
+        variances: Sequence[Tensor],
+        agree: Callable[[Tensor], None],
+        slabs: Sequence[Rows] = (None,),
     ) -> None:
-        """Move the bases, and carry the variance along."""
+        """Move the bases, and carry the variances along."""
         overlaps: list[Tensor | None] = [None] * len(_BASES)
         for axis, (basis, covariance) in enumerate(zip(self.bases, self.covariances, strict=True)):
             if basis is not None and covariance is not None:
                 agree(new := _refreshed(basis, covariance))
                 overlaps[axis] = rule.overlap(basis, new)
                 basis.copy_(new)
-        for rows in slabs:
+        for variance, rows in product(variances, slabs):
             part = cut(variance, rows)
             part.copy_(blocks.rotate(part.mT, blocks.of_rows(overlaps, rows)))
 

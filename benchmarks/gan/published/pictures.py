@@ -43,12 +43,16 @@ class DinoScore:
     @staticmethod
     @torch.no_grad()
     def _moments(images: Tensor) -> tuple[Tensor, Tensor]:
-        large = interpolate(coloured(images), DINO_SIDE, mode="bicubic").clamp(-1, 1) / 2 + 0.5
-        # The model was trained on pixels that are standardised as ImageNet's.
-        mean, spread = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
-        parts = ((large - mean) / spread).split(50)
+        parts = standardised(images, DINO_SIDE).split(50)
         features = torch.cat([dinov2()(part).pooler_output for part in parts]).double()
         return features.mean(dim=0), features.T.cov()
+
+
+def standardised(images: Tensor, side: int) -> Tensor:
+    """As DINOv2 has seen its images: in colour, and with the mean and the spread of ImageNet's."""
+    large = interpolate(coloured(images), side, mode="bicubic").clamp(-1, 1) / 2 + 0.5
+    mean, spread = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+    return (large - mean) / spread
 
 
 def coloured(images: Tensor) -> Tensor:

@@ -29,14 +29,14 @@ def _read(file: Path) -> Tensor:
     return torch.frombuffer(content, dtype=torch.int16) / 2**15
 
 
-def _clips(files: list[Path]) -> Tensor:
-    clips = torch.cat([_read(file) for file in files]).unfold(0, LENGTH, LENGTH)
+def _clips(files: list[Path], length: int) -> Tensor:
+    clips = torch.cat([_read(file) for file in files]).unfold(0, length, length)
     clips = clips[clips.square().mean(dim=1) > QUIET**2]
     return clips[torch.randperm(len(clips), generator=torch.Generator().manual_seed(0))]
 
 
 @functools.cache
-def recordings(folder: Path) -> tuple[Tensor, Tensor]:
+def recordings(folder: Path, length: int = LENGTH) -> tuple[Tensor, Tensor]:
     """Clips to train on, and clips of every sixth file to score with."""
     files = sorted(folder.glob("*.wav"))
     if len(files) < 2:
@@ -44,7 +44,9 @@ def recordings(folder: Path) -> tuple[Tensor, Tensor]:
             f"{folder} has {len(files)} WAV files. Install asterisk-core-sounds-en-wav, or pass "
             "--speech a folder with its files."
         )
-    return _clips([file for n, file in enumerate(files) if n % 6]), _clips(files[::6])
+    return _clips([file for n, file in enumerate(files) if n % 6], length), _clips(
+        files[::6], length
+    )
 
 
 def _log_spectrum(clips: Tensor, size: int) -> Tensor:

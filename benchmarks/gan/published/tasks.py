@@ -4,10 +4,11 @@ import math
 from functools import partial
 
 from ..tasks import Setting, Task
-from . import esrgan, pictures, sngan, spade, speech, stylegan2, vocos, vqgan
+from . import esrgan, fine_tunings, pictures, sngan, spade, speech, stylegan2, vocos, vqgan
 
 _published = partial(Task, kind="published", samples=pictures.SAMPLES, beta2s=(0.9, 0.99))
 _paired = partial(_published, samples=pictures.PAIRS)
+_tuning = partial(Task, kind="tuning", beta1s=(0.9,), beta2s=(), pretrained=True)
 
 PUBLISHED = {
     task.name: task
@@ -66,6 +67,31 @@ PUBLISHED = {
             step_sizes=(6e-4, 2e-3, 6e-3),
             beta2s=(0.9, 0.999),
             held_out=True,
+        ),
+        _tuning(
+            "dinov2",
+            fine_tunings.dinov2,
+            120,
+            stock=Setting(2e-5, 0.9),
+            step_sizes=(7e-6, 2e-5, 6e-5),
+            samples=400,
+        ),
+        _tuning(
+            "whisper",
+            fine_tunings.whisper,
+            200,
+            stock=Setting(1e-5, 0.9),
+            step_sizes=(3e-5, 1e-4, 3e-4),
+            samples=100,
+            held_out=True,
+        ),
+        _tuning(
+            "minilm-lora",
+            fine_tunings.minilm_lora,
+            300,
+            stock=Setting(1e-4, 0.9),
+            step_sizes=(1e-3, 3e-3, 1e-2),
+            samples=500,
         ),
     )
 }

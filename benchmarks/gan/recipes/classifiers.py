@@ -49,7 +49,7 @@ class DomainAdversarial(Labelled):
         self.steps += 1
         source, labels = self.labelled_batch()
         *body, head = self.draw.children()
-        features = nn.Sequential(*body)(torch.cat([source, other_domain(self.real_batch())]))
+        features = nn.Sequential(*body)(torch.cat([source, self.shifted(self.real_batch())]))
         reversed_ = features.detach().lerp(features, -math.tanh(self.steps / self.ramp))
         on_source, on_target = self.judge(reversed_).chunk(2)
         loss = cross_entropy(head(features[: self.batch]), labels)
@@ -61,7 +61,10 @@ class DomainAdversarial(Labelled):
             optimizer.step()
 
     def sample_inputs(self, count: int) -> Tensor:
-        return other_domain(self.unseen[:count])
+        return self.shifted(self.unseen[:count])
+
+    def shifted(self, images: Tensor) -> Tensor:
+        return other_domain(images)
 
 
 class PretrainedDomains(DomainAdversarial):

@@ -19,7 +19,7 @@ from . import average, direction, extra, optimistic
 class _AdamDirection(AnchoredOptimizer):
     """The moments and the constraints that the Adam classes share."""
 
-    _optional: tuple[str, ...] = ("constraint",)
+    _optional = dict.fromkeys(["constraint"])
     _occasional = AnchoredOptimizer._occasional | {"max_exp_avg_sq"}
 
     def buffers(self, group: Group) -> tuple[str, ...]:

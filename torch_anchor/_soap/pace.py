@@ -1,0 +1,95 @@
+"""Decides how each layer steps: as a fresh or a trained one, and what its options then mean."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._average.player import Player
+from .._base.options import Group
+from .._base.scalars import step_size_of
+from . import freshness, rule, schedule, stacks
+from .rule import ANY_PLAYER, ROLES, Pace, Role
+
+
+def role_of(group: Group, depth: int = 6) -> Role:
+    """Return the group's first step and anchor: its own, or else its player's."""
+    first_step, anchor = ROLES.get(str(group.get("player")), ANY_PLAYER)
+    own = group["relative_step"]
+    first_step = first_step * rule.depth_factor(depth) if own in (None, False, True) else own
+    return Role(first_step, group["anchor"] or anchor)
+
+
+def chosen(group: Group, was_fresh: bool) -> bool:
+    """Tell whether a layer steps as a fresh one. The group's option goes before the weights."""
+    return was_fresh if group["relative_step"] is None else bool(group["relative_step"])
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def judged(player: Player, moving: list[Tensor]) -> Mapping[Tensor, bool]:
+    """Return which layers were fresh. Those that take their first step are judged now."""
+    known = player.memo.setdefault("fresh", WeakIdKeyDictionary())
+    if all(param in known for param in moving):
+        return known
+    for param in (param for param in player.all_params if param not in known):
+        if (stored := stacks.was_fresh(player.state.get(param, {}))) is not None:
+            known[param] = stored
+    with torch.autocast(moving[0].device.type, enabled=False):
+        found = _verdicts(player, dict(known.items()))
+    for param in (param for group in player.groups for param in player.held(group)):
+        if param.grad is not None and param not in known:
+            known[param] = found[param]
+            if not found[param]:
+                stacks.mark_as_trained(player.state[param])
+    return known
+
+
+def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any) -> Pace:
+    """Return what a group's options mean in step k, for its fresh or its trained layers."""
+    if "shape" not in player.memo:
+        params = player.all_params
+        player.memo["shape"] = stacks.depth_of(params), stacks.is_network(params)
+    depth, is_network = player.memo["shape"]
+    has_lr = schedule.has_lr(player.groups) or not chosen(group, True)
+    first_step, anchor = role_of(group, depth)
+    in_adams_units = has_lr and not is_fresh
+    full = schedule.full_lr(group, () if in_adams_units else player.groups, is_fresh, k)
+    (beta1, beta2), lr = map(float, group["betas"]), step_size_of(group)
+    has_headroom = rotates and depth > 1 and group["relative_step"] is None
+    return Pace(
+        is_fresh=is_fresh,
+        first_step=first_step,
+        # A bound would keep the variables of a game from their solution.
+        anchor="moving" if anchor == "bounded" and not (is_network or group["anchor"]) else anchor,
+        betas=(beta1, rule.BETAS[1] if is_fresh and group["optimism"] is None else beta2),
+        optimism=group["optimism"],
+        scale=group.get("step_scale", 1),
+        lr=lr,
+        share=lr / full,
+        has_lr=has_lr,
+        headroom=rule.HEADROOM * rule.depth_factor(depth) if has_headroom else 1,
+        shrinkage=group["weight_decay"] * (lr if in_adams_units else schedule.capped(lr, full)),
+    )
+
+
+def _verdicts(player: Player, known: dict[Tensor, bool]) -> dict[Tensor, bool]:
+    """Tell for each of a player's parameters whether it is fresh, and let the leaders be chosen."""
+    groups, held, has_lr = player.groups, player.whole_groups, schedule.has_lr(player.groups)
+    is_open = any(group["relative_step"] is None for group in groups)
+    is_open = is_open and any(p.grad is not None and p not in known for p in player.all_params)
+    looks = freshness.verdicts(held, known) if is_open else known
+    # Where no layer tells, an lr is all that is known of the scale.
+    found = {
+        param: chosen(group, not has_lr if looks.get(param) is None else bool(looks[param]))
+        for group, params in zip(groups, held, strict=True)
+        for param in params
+    }
+    schedule.elect(groups, True, [[p for p in params if found[p]] for params in held])
+    for group, params in zip(groups, held, strict=True):
+        if has_lr and group["relative_step"] is None and schedule.runs_ahead(group, groups):
+            found |= dict.fromkeys(params, False)
+    schedule.elect(groups, False, [[p for p in params if not found[p]] for params in held])
+    return found
