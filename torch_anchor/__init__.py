@@ -19,6 +19,7 @@ from ._monitor.monitor import Monitor
 from ._saddle.batchnorm import frozen_statistics
 from ._saddle.operator import SaddleOperator
 from ._soap.adam import MinimaxAdam, MinimaxAdamW
+from ._soap.handover import adam_state_dict
 from ._soap.optimizer import MinimaxSOAP
 from ._solver.solve import SolveResult, solve
 from ._theory.certificates import Certificate
@@ -55,6 +56,7 @@ __all__ = [
     "Vector",
     "Vectors",
     "WorstCase",
+    "adam_state_dict",
     "averaged_state_dict",
     "constraints",
     "frozen_statistics",

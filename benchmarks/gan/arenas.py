@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, l1_loss
 
 from examples.trainer.samples import pixel_frechet_distance
 
 from . import data
 from .data import Sources
-from .games import Game, StackedMLPs, descend
-from .recipes import classifiers, codec, images, noise, packages
+from .games import Game, StackedMLPs
+from .recipes import classifiers, noise, packages
 from .recipes.base import SIDE, Recipe
-from .scores import FrechetScore, ModeScore, Score, trained_classifier
+from .scores import FrechetScore, ModeScore, Score
 
 PRETRAINING_STEPS = 8000
 
@@ -109,31 +108,7 @@ def small_score(sources: Sources) -> FrechetScore:
 
 def small_images(recipe: type[Recipe], sources: Sources, _: int) -> Arena:
     small = small_fashion(sources)
-    game = partial(recipe, real=small.real, unseen=small.unseen)
-    if issubclass(recipe, images.Perceiving):
-        game = partial(game, eye=trained_classifier(small.real, small.labels, seed=1))
-    return Arena(game, small_score(sources))
-
-
-def super_resolution(sources: Sources, steps: int) -> Arena:
-    """Pretrained as Real-ESRGAN is: on L1 alone, and then against the discriminator."""
-    arena = small_images(images.SuperResolution, sources, steps)
-    make: Callable[..., Any] = arena.game
-    trained = make([1000])
-    both = trained.generator + trained.discriminator
-    players = [torch.optim.Adam(weights, 1e-3, (0.9, 0.99)) for weights in both]
-    for _ in range(PRETRAINING_STEPS // 2):
-        real = trained.real_batch()
-        descend(players[0], l1_loss(trained.draw(avg_pool2d(real, 4)), real))
-    players[0].param_groups[0]["lr"] = 1e-4
-    for _ in range(PRETRAINING_STEPS // 16):
-        trained.step(*players)
-    return Arena(_from_weights_of(trained, make), arena.score)
-
-
-def vowels(*_: object) -> Arena:
-    real, unseen = codec.vowels(8000, seed=0), codec.vowels(1000, seed=1)
-    return Arena(partial(codec.Codec, real=real, unseen=unseen), partial(codec.score, unseen))
+    return Arena(partial(recipe, real=small.real, unseen=small.unseen), small_score(sources))
 
 
 def domains(recipe: type[classifiers.DomainAdversarial], sources: Sources, _: int) -> Arena:

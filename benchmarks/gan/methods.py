@@ -14,12 +14,10 @@ from timm.optim import Muon
 from timm.optim import muon as timm_muon
 from torch.optim import Optimizer
 
-from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxSOAP
+from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxAdam, MinimaxSOAP
 from torch_anchor._soap.pace import role_of
 from torch_anchor._soap.rule import VERSION
 from torch_anchor._soap.stacks import depth_of
-
-from . import halpern
 
 Groups = list[dict[str, Any]]
 
@@ -103,37 +101,25 @@ def muon(groups: Groups) -> Optimizer:
     return SinglePrecisionMuon(own, nesterov=True)
 
 
-def minimax_soap(*taken: str, paper_anchor: str | None = None, **keywords: Any) -> Method:
-    """It is told which player it is. Of the recipe it gets the schedule, and what is ``taken``."""
+def swapped(kind: type[MinimaxSOAP], is_named: bool = True, **keywords: Any) -> Method:
+    """It gets all that the recipe gives to Adam, and is told which player it is."""
 
     def make(groups: Groups) -> Optimizer:
-        own = [{name: group[name] for name in ("params", *taken)} for group in groups]
-        optimizer = MinimaxSOAP(own, player=groups[0]["role"], **keywords)
+        own = [{n: v for n, v in group.items() if n not in ("role", "player")} for group in groups]
+        optimizer = kind(own, player=groups[0]["role"] if is_named else None, **keywords)
         # The runs of a stack are one player, and each must have the step of its own depth.
-        for group in (group for group in optimizer.param_groups if group["relative_step"]):
+        for group in optimizer.param_groups if groups[1:] else ():
             group["relative_step"] = role_of(group, depth_of(group["params"])).first_step
-        return halpern.anchored(optimizer, paper_anchor) if paper_anchor else optimizer
+        return optimizer
 
     return Method(make, averages=True, version=VERSION)
 
 
-MINIMAX_SOAP, WITH_LR = "MinimaxSOAP", "with the recipe's lr"
+MINIMAX_SOAP, NO_PLAYER = "MinimaxSOAP", "without player"
 PRODIGY, SCHEDULE_FREE = "Prodigy", "Schedule-Free"
-EQUAL_SECONDS, TUNED_LR = "Adam, at equal seconds", "with a tuned lr"
 
 PEERS = {"SOAP": Method(soap, momentum=0.95), "Muon": Method(muon, momentum=0.95)}
-ABLATIONS = {
-    "no rotation": minimax_soap(rotate=False),
-    WITH_LR: minimax_soap("lr"),
-    "no anchor": minimax_soap(anchor="none"),
-}
-ANCHORS = {
-    "no anchor": ABLATIONS["no anchor"],
-    "moving alone": minimax_soap(anchor="moving"),
-    "1/(k + 2)": minimax_soap(anchor="none", paper_anchor="fixed"),
-    "along −G": minimax_soap(anchor="none", paper_anchor="descending"),
-    "along +G": minimax_soap(anchor="none", paper_anchor="ascending"),
-}
+ABLATIONS = {"MinimaxAdam": swapped(MinimaxAdam), "no anchor": swapped(MinimaxSOAP, anchor="none")}
 RIVALS = {
     "optimistic Adam": Method(partial(AnchoredAdam, anchor="none")),
     "ExtraAdam": Method(CooperExtraAdam),
@@ -144,13 +130,11 @@ RIVALS = {
 METHODS = {
     "Adam": Method(Adam),
     "RMSprop": Method(rmsprop),
-    EQUAL_SECONDS: Method(Adam, version=VERSION),  # its steps depend on the cost of our rule
-    MINIMAX_SOAP: minimax_soap(),
-    TUNED_LR: minimax_soap("lr"),
+    MINIMAX_SOAP: swapped(MinimaxSOAP),
+    NO_PLAYER: swapped(MinimaxSOAP, is_named=False),
     PRODIGY: Method(prodigy),
     SCHEDULE_FREE: Method(schedule_free, averages=True),
     **RIVALS,
     **PEERS,
     **ABLATIONS,
-    **ANCHORS,
 }

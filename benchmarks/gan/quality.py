@@ -15,8 +15,6 @@ from pathlib import Path
 
 import torch
 
-from torch_anchor._soap.rule import VERSION
-
 from . import figures, tables
 from .data import SPEECH, Sources
 from .methods import METHODS
@@ -24,13 +22,15 @@ from .published.tasks import PUBLISHED
 from .study import RESULTS, Study
 from .tasks import TASKS
 
+ALL = PUBLISHED | TASKS
+
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--tasks", nargs="+", choices=TASKS | PUBLISHED, default=list(TASKS))
+    add("--tasks", nargs="+", choices=ALL, default=list(ALL))
     add("--methods", nargs="*", choices=METHODS, default=list(METHODS), help="train only these")
     add("--quick", action="store_true", help="a few steps on a tiny grid, in a temporary folder")
     add("--results", type=Path, help="the folder of finished runs")
@@ -42,19 +42,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="a folder with the idx files; if they are absent, torchvision downloads them into it",
     )
     add("--adult", type=Path, default=Path("data/adult.csv"), help="for ctgan and fairlearn")
-    add("--speech", type=Path, default=SPEECH, help="a folder of WAV files, for vocos")
-    add("--rule", type=int, help="train nothing, and show the stored runs of this version of ours")
+    add("--speech", type=Path, default=SPEECH, help="a folder of WAV files, for vocos and whisper")
     return parser.parse_args(argv)
 
 
 def main(argv: Sequence[str] | None = None) -> list[Study]:
     args = parse(argv)
-    known, sources = TASKS | PUBLISHED, Sources(args.fashion_mnist, args.adult, args.speech)
-    tasks = [known[name].quick() if args.quick else known[name] for name in args.tasks]
+    sources = Sources(args.fashion_mnist, args.adult, args.speech)
+    tasks = [ALL[name].quick() if args.quick else ALL[name] for name in args.tasks]
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.results or (Path(scratch) if args.quick else RESULTS)
-        studies = [Study(task, folder, sources, args.rule or VERSION) for task in tasks]
-        for study in [] if args.rule else studies:
+        studies = [Study(task, folder, sources) for task in tasks]
+        for study in studies:
             for method in study.methods:
                 if method in args.methods:
                     study.complete(method, log=partial(print, flush=True))

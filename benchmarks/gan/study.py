@@ -9,39 +9,33 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from torch_anchor._soap.rule import VERSION
-
 from .arenas import Arena
 from .data import Sources
 from .methods import (
     ABLATIONS,
-    ANCHORS,
-    EQUAL_SECONDS,
     METHODS,
     MINIMAX_SOAP,
+    NO_PLAYER,
     PEERS,
     PRODIGY,
     RIVALS,
     SCHEDULE_FREE,
-    TUNED_LR,
-    WITH_LR,
 )
 from .tasks import Setting, Task
-from .training import READINGS, seconds, train
+from .training import READINGS, train
 
 FINALISTS, FINAL_SEEDS = 2, (0, 1)
 
 Runs = list[tuple[Setting, int]]
 
 RESULTS = Path(__file__).with_name("results")
-REPORTED_RULE = 2  # the version of the rule that the manual's tables are of
 
 
 class Study:
     """Every run of one task, kept in `folder` in a file with a line of JSON for each."""
 
-    def __init__(self, task: Task, folder: Path, sources: Sources, rule: int = VERSION) -> None:
-        """Of MinimaxSOAP, only the runs with this version of its rule count."""
+    def __init__(self, task: Task, folder: Path, sources: Sources) -> None:
+        """Of ours, only the runs with today's version of the rule count."""
         self.task, self.folder, self.sources = task, folder, sources
         self.file = folder / f"gan_{task.name}.jsonl"
         self.runs: dict[tuple[str, Setting, int], dict[str, Any]] = {}
@@ -52,7 +46,7 @@ class Study:
                     f"{self.file} holds runs of {steps} steps, not {task.steps}. "
                     "Delete it, or pass another --results folder."
                 )
-            if method in METHODS and scores.get("version") == (METHODS[method].version and rule):
+            if method in METHODS and scores.get("version") == METHODS[method].version:
                 self.runs[method, Setting(*setting), seed] = scores
 
     @cached_property
@@ -62,18 +56,16 @@ class Study:
     @property
     def methods(self) -> list[str]:
         task = self.task
-        names = [task.baseline, "Adam", MINIMAX_SOAP]
+        names = [task.baseline, "Adam", MINIMAX_SOAP, NO_PLAYER]
         names += [PRODIGY, SCHEDULE_FREE] if task.kind == "recipe" else []
-        names += [EQUAL_SECONDS] if task.kind != "course" else []
-        names += [WITH_LR] if task.pretrained else []
-        names += [*PEERS, *ABLATIONS, TUNED_LR] if task.peers else []
-        names += ANCHORS if task.cycles else ()
+        names += PEERS if task.peers else ()
+        names += ABLATIONS if task.ablated else ()
         names += RIVALS if task.rivals else ()
         return list(dict.fromkeys(names))
 
     def complete(self, method: str, log: Callable[[str], None] = print) -> None:
         """Train whatever is missing."""
-        if method == EQUAL_SECONDS or method in PEERS:  # They start from Adam's best setting.
+        if method in PEERS:  # They start from Adam's best setting.
             self.complete("Adam", log)
         for stage in self._stages(method):
             missing = [run for run in dict.fromkeys(stage) if (method, *run) not in self.runs]
@@ -83,14 +75,9 @@ class Study:
                 self._train(method, some)
 
     def is_complete(self, method: str) -> bool:
-        if (method == EQUAL_SECONDS or method in PEERS) and not self.is_complete("Adam"):
+        if method in PEERS and not self.is_complete("Adam"):
             return False
         return all((method, *run) in self.runs for stage in self._stages(method) for run in stage)
-
-    def stored_cost(self) -> float | None:
-        """The time of a whole run with MinimaxSOAP over that with fused Adam, if it is known."""
-        runs = (scores for (method, *_), scores in self.runs.items() if method == EQUAL_SECONDS)
-        return next((scores["cost"] for scores in runs), None)
 
     def stock(self, method: str, reading: str, name: str = "distance") -> list[Any]:
         """One figure for each report seed, at the script's own settings."""
@@ -105,7 +92,7 @@ class Study:
 
     def best(self, method: str, reading: str) -> Setting:
         """The setting that the tuning seeds have chosen."""
-        if method in ("Adam", EQUAL_SECONDS):
+        if method == "Adam":
             return self._ranked("Adam", reading, self._finalists(), FINAL_SEEDS)[0]
         reading = "average" if method == SCHEDULE_FREE else reading  # only that is meant for use
         return self._ranked(method, reading, self._tried(method))[0]
@@ -122,10 +109,7 @@ class Study:
     def _stages(self, method: str) -> Iterator[Runs]:
         """The runs that a method needs. Each stage may depend on the results of those before."""
         task = self.task
-        if method == EQUAL_SECONDS:
-            yield _pairs([self.best(method, reading) for reading in READINGS], task.report_seeds)
-            return
-        is_untuned = method not in ("Adam", SCHEDULE_FREE, TUNED_LR, *PEERS, *RIVALS)
+        is_untuned = method not in ("Adam", SCHEDULE_FREE, *PEERS, *RIVALS)
         if is_untuned or method == task.baseline:
             yield _pairs([task.stock], task.report_seeds)
         if is_untuned:
@@ -150,9 +134,8 @@ class Study:
 
     def _grid(self, method: str) -> list[Setting]:
         task = self.task
-        if method in (*PEERS, TUNED_LR):  # The peers take their betas from tuned Adam.
-            betas = self.best("Adam", "last") if method in PEERS else task.stock
-            return [betas._replace(lr=lr) for lr in task.step_sizes]
+        if method in PEERS:  # They take their betas from tuned Adam.
+            return [self.best("Adam", "last")._replace(lr=lr) for lr in task.step_sizes]
         # Schedule-Free's β₁ is no momentum, and cannot be zero.
         return replace(task, beta1s=(0.5, 0.9)).grid if method == SCHEDULE_FREE else task.grid
 
@@ -184,18 +167,9 @@ class Study:
         seeds = seeds or self.task.tuning_seeds
         return sorted(settings, key=lambda s: self.curve(method, [s], reading, seeds))
 
-    def _measure_cost(self) -> float:
-        ours, adams = (seconds(self.task, self.arena, METHODS[m]) for m in (MINIMAX_SOAP, "Adam"))
-        return round(ours / adams, 2)
-
     def _train(self, method: str, runs: Runs) -> None:
-        task, arena, notes = self.task, self.arena, {}
-        if method == EQUAL_SECONDS:
-            notes["cost"] = cost = self.stored_cost() or self._measure_cost()
-            task = replace(task, steps=round(task.steps * cost))
-            arena = task.load(self.sources, task.steps) if arena.counts_steps else arena
-        notes |= {"version": version} if (version := METHODS[method].version) else {}
-        outcomes = train(task, arena, METHODS[method], runs)
+        notes = {"version": version} if (version := METHODS[method].version) else {}
+        outcomes = train(self.task, self.arena, METHODS[method], runs)
         self.folder.mkdir(parents=True, exist_ok=True)
         for run, (scores, _) in zip(runs, outcomes, strict=True):
             scores |= notes

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from . import arenas, data
 from .arenas import Arena
-from .recipes import classifiers, images, noise, style, transformer
+from .recipes import classifiers, images, noise, transformer
 
 
 class Setting(NamedTuple):
@@ -26,7 +26,7 @@ class Task:
     name: str
     load: Callable[[data.Sources, int], Arena]  # for so many steps
     steps: int  # passes of the loop
-    kind: str = "noise"  # or "recipe", "published", "code", "modes", or "course" for a long run
+    kind: str = "noise"  # or "recipe", "published", "tuning", "modes", or "course" for a long run
     stock: Setting = Setting(2e-4, 0.5)  # what such a script is published with
     baseline: str = "Adam"  # the optimizer that it is published with
     options: dict[str, Any] = field(default_factory=dict)  # of Adam, beside the setting
@@ -43,8 +43,8 @@ class Task:
     held_out: bool = False  # from every choice of our constants
     pretrained: bool = False  # whether it starts from trained weights
     rivals: bool = False  # whether other minimax optimizers are tuned on it too
-    peers: bool = False  # whether SOAP and Muon are tuned on it, and MinimaxSOAP is ablated
-    cycles: bool = False  # whether the forms of the anchor are compared on it
+    peers: bool = False  # whether SOAP and Muon are tuned on it
+    ablated: bool = False  # whether the rule also runs without its rotation, and without its anchor
 
     @property
     def grid(self) -> list[Setting]:
@@ -83,10 +83,6 @@ class Task:
         )
 
 
-def _exponential(share: float) -> float:
-    return 0.2**share
-
-
 def _flat_then_linear(share: float) -> float:
     return min(1.0, 2 - 2 * share)
 
@@ -96,33 +92,10 @@ _recipe = partial(Task, kind="recipe", report_seeds=(2, 3, 4, 5, 6))
 # A long run is tuned at the β₁ that is best for its short twin.
 _course = partial(Task, kind="course", step_sizes=(6e-4, 2e-3, 5e-3), beta1s=(0.0,), beta2s=(0.9,))
 _small_dcgan = partial(arenas.fashion, noise.SmallDCGAN)
-_HIFI_GAN: dict[str, Any] = {
-    "stock": Setting(2e-4, 0.8, 0.99),
-    "options": {"weight_decay": 0.01, "decoupled_weight_decay": True},
-    "schedule": _exponential,
-}
 
 TASKS = {
     task.name: task
     for task in (
-        _recipe("codec", arenas.vowels, 1500, beta1s=(0.5, 0.8), peers=True, **_HIFI_GAN),
-        _recipe(
-            "tokenizer",
-            partial(arenas.small_images, images.Tokenizer),
-            1500,
-            stock=Setting(7.2e-5, 0.5, 0.9),
-            beta1s=(0.5, 0.9),
-            peers=True,
-        ),
-        _recipe(
-            "super-resolution",
-            arenas.super_resolution,
-            1500,
-            stock=Setting(1e-4, 0.9, 0.99),
-            step_sizes=(1e-4, 3e-4, 1e-3, 3e-3),
-            beta1s=(0.5, 0.9),
-            pretrained=True,
-        ),
         _recipe(
             "translation",
             partial(arenas.small_images, images.Translation),
@@ -130,14 +103,6 @@ TASKS = {
             schedule=_flat_then_linear,
             beta1s=(0.5, 0.9),
             held_out=True,
-            peers=True,
-        ),
-        _recipe(
-            "stylegan",
-            partial(arenas.small_images, style.StyleGAN),
-            1500,
-            stock=Setting(2.5e-3, 0.0, 0.99),
-            step_sizes=(2.5e-3, 7e-3, 2e-2, 6e-2),
             peers=True,
         ),
         _recipe(
@@ -170,7 +135,6 @@ TASKS = {
             step_sizes=(1e-4, 3e-4, 1e-3, 3e-3),
             beta1s=(0.5, 0.9),
             samples=20_000,
-            cycles=True,
         ),
         _recipe(
             "ctgan",
@@ -198,7 +162,7 @@ TASKS = {
         Task(
             "fashion", _small_dcgan, 1400, step_sizes=(1e-3, 3e-3, 9e-3, 27e-3, 81e-3), rivals=True
         ),
-        Task("mlp", partial(arenas.fashion, noise.MLP), 2000, peers=True),
+        Task("mlp", partial(arenas.fashion, noise.MLP), 2000, peers=True, ablated=True),
         Task("wide-mlp", partial(arenas.fashion, noise.WideMLP), 2000, held_out=True),
         Task(
             "r1",
@@ -206,6 +170,7 @@ TASKS = {
             1600,
             stock=Setting(2e-4, 0.0, 0.99),
             peers=True,
+            ablated=True,
         ),
         Task(
             "wgan-clip",
@@ -213,7 +178,6 @@ TASKS = {
             5000,
             stock=Setting(5e-5, 0.0, 0.99),
             baseline="RMSprop",
-            cycles=True,
         ),
         Task(
             "transformer",
@@ -222,7 +186,6 @@ TASKS = {
             stock=Setting(1e-4, 0.0, 0.99),
             held_out=True,
         ),
-        Task("autoencoder", partial(arenas.fashion, noise.Autoencoder), 1200, "code", peers=True),
         _small(
             "digits",
             arenas.digits,
@@ -235,7 +198,6 @@ TASKS = {
             partial(arenas.digits, gradient_penalty=10.0),
             2000,
             step_sizes=doublings(5e-4, 7),
-            cycles=True,
         ),
         _small(
             "simultaneous",
@@ -243,7 +205,7 @@ TASKS = {
             4000,
             step_sizes=doublings(2.5e-4, 7),
             rivals=False,
-            cycles=True,
+            ablated=True,
         ),
         _small(
             "ring",
@@ -269,10 +231,9 @@ TASKS = {
             step_sizes=(2e-4, 6e-4, 2e-3),
             beta1s=(0.0, 0.5),
             samples=1797,
-            cycles=True,
+            ablated=True,
         ),
-        _course("long-mlp", partial(arenas.fashion, noise.MLP), 20_000, cycles=True),
+        _course("long-mlp", partial(arenas.fashion, noise.MLP), 20_000),
         _course("long", _small_dcgan, 14_000, held_out=True),
-        _course("long-codec", arenas.vowels, 15_000, beta1s=(0.5,), held_out=True, **_HIFI_GAN),
     )
 }

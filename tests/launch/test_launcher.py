@@ -135,7 +135,7 @@ def test_torchrun(python, is_outside, tmp_path):
         (["--monitr", "log", __file__], "unrecognized arguments: --monitr"),
         (["--monitor", __file__], "nothing to run"),
         (["--monitor", __file__, __file__], "is no folder"),
-        (["--keep-adam", __file__], "without a monitor"),
+        (["--average-folder", ".", __file__], "a folder of their own"),
     ],
 )
 def test_a_wrong_path_or_option_runs_nothing(arguments, message, monkeypatch, capsys):
@@ -195,7 +195,7 @@ def test_an_unedited_script_samples_from_the_averaged_twin(python, tmp_path):
     assert "generator, to judge by the name" in result.stderr, result.stderr
     assert "discriminator, as you have said" in result.stderr
     assert all(line.startswith("[torch_anchor]") for line in result.stderr.splitlines())
-    assert {file.name for file in tmp_path.glob("g*")} == {"g.pt", "g.averaged.pt"}
-    drawn = python("sample.py", "g.pt", "g.averaged.pt", sample=sample)
+    assert {file.name for file in tmp_path.glob("g*")} == {"g.pt"}
+    drawn = python("sample.py", "g.pt", ".averaged/g.pt", sample=sample)
     last, averaged = map(float, drawn.stdout.split())
     assert averaged != last and averaged < 0.5

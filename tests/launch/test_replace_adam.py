@@ -149,7 +149,7 @@ def test_the_report_follows_a_load_and_keeps_no_model_alive(capsys):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"keep_adam": True}, "Give it a folder"),
+        ({"average_folder": __file__}, "a folder of their own"),
         ({"average": "no"}, "True or False"),
         ({"optimizer": "SOAP"}, "'adam' or 'soap'"),
         ({"adam_units": True, "keep_adam": True, "monitor": "log"}, "step's options out"),

@@ -74,10 +74,15 @@ def test_checkpoints_resume_as_it_says(theirs, capsys):
     assert (group["iteration"], group["lr"]) == (8, 1e-4)
     second.load_state_dict(first.state_dict())
     assert_same(snapshot(model, second), snapshot(model, first))
-    assert "raise a KeyError at the first step" in capsys.readouterr().err
+    assert "raise a KeyError at the first step. To go back" in capsys.readouterr().err
     plain.load_state_dict(first.state_dict())
     with pytest.raises(KeyError):
         train(model, plain, 1)
+    with replace_adam(keep_adam=True):
+        plain = theirs(model.parameters(), 1e-3)
+    plain.load_state_dict(first.state_dict())
+    train(model, plain, 1)
+    assert (plain.param_groups[0]["lr"], plain.state[model[0].weight]["step"]) == (1e-4, 4)
 
 
 def test_a_warm_up_from_zero_trains():

@@ -2,11 +2,13 @@
 
 import copy
 import gc
+import glob
 import inspect
 import io
 import os
 import shutil
 import weakref
+from pathlib import Path
 from types import SimpleNamespace
 
 import lightning
@@ -29,6 +31,11 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
     before = [(f.__code__, inspect.signature(f)) for f in (save, save_file)]
     yield
     assert [(f.__code__, inspect.signature(f)) for f in (save, save_file)] == before
+
+
+def files(folder="."):
+    found = (path for path in Path(folder).rglob("[!.]*") if path.is_file())
+    return {path.relative_to(folder).as_posix() for path in found}
 
 
 def load(file):
@@ -68,10 +75,9 @@ def test_the_twin_has_the_average_and_the_script_has_what_it_saved(write, read, 
     *_, wanted = script()
     assert os.listdir() == ["g.bin"]
     last, averaged, end = script(save_average=True)
-    assert sorted(os.listdir()) == ["g.averaged.bin", "g.bin"]
-    assert_same([dict(read("g.bin")), dict(read("g.averaged.bin")), end], [last, averaged, wanted])
+    assert sorted(os.listdir()) == [".averaged", "g.bin"]
+    assert_same([dict(read("g.bin")), dict(read(".averaged/g.bin")), end], [last, averaged, wanted])
     assert not last["0.weight"].equal(averaged["0.weight"])
-    assert os.path.getmtime("g.averaged.bin") < os.path.getmtime("g.bin")
 
 
 def test_all_else_in_the_file_stays_and_casts_and_ties_are_kept():
@@ -84,10 +90,10 @@ def test_all_else_in_the_file_stays_and_casts_and_ties_are_kept():
         half = model[0].weight.detach().half()
         save({"model": model.state_dict(), "half": half, "rest": rest}, "all.pt")
         save([rest, torch.eye(4).to_sparse()], "no_weights.pt")
-    twin, averaged = torch.load("all.averaged.pt"), averaged_state_dict(model, optimizer)
+    twin, averaged = torch.load(".averaged/all.pt"), averaged_state_dict(model, optimizer)
     assert_same(twin, {"model": averaged, "half": averaged["0.weight"].half(), "rest": rest})
     assert twin["model"]["0.weight"].data_ptr() == twin["model"]["2.weight"].data_ptr()
-    assert not os.path.exists("no_weights.averaged.pt")
+    assert not os.path.exists(".averaged/no_weights.pt")
 
 
 def test_the_average_outlives_its_optimizer_but_not_its_weights():
@@ -98,11 +104,11 @@ def test_the_average_outlives_its_optimizer_but_not_its_weights():
         for name in ("held", "left"):
             gc.collect()
             save(model.state_dict(), f"{name}.pt")
-            assert_same(torch.load(f"{name}.averaged.pt"), wanted)
+            assert_same(torch.load(f".averaged/{name}.pt"), wanted)
             Adam([torch.zeros(1)])
         model.load_state_dict(network(seed=5).state_dict())
         save(model.state_dict(), "left.pt")
-        assert not os.path.exists("left.averaged.pt")
+        assert not os.path.exists(".averaged/left.pt")
         del model
         gc.collect()
         assert alive() is None
@@ -113,7 +119,7 @@ def test_in_eval_mode_the_twin_is_the_file():
         model, optimizer = trained(Adam, STEPS)
         optimizer.eval()
         save(model.state_dict(), "g.pt")
-    assert_same(torch.load("g.averaged.pt"), torch.load("g.pt"))
+    assert_same(torch.load(".averaged/g.pt"), torch.load("g.pt"))
 
 
 def test_a_twin_follows_its_file():
@@ -121,13 +127,107 @@ def test_a_twin_follows_its_file():
         save(trained(Adam, STEPS)[0].state_dict(), "g.pt.tmp")
         os.replace("g.pt.tmp", "g.pt")
         shutil.copyfile("g.pt", "best.pt")
-        assert_same(torch.load("best.averaged.pt"), torch.load("g.averaged.pt"))
+        assert_same(torch.load(".averaged/best.pt"), torch.load(".averaged/g.pt"))
         os.remove("g.pt")
-    assert sorted(os.listdir()) == ["best.averaged.pt", "best.pt"]
+    assert files() == {".averaged/best.pt", "best.pt"}
+
+
+def test_a_script_sees_only_its_own_checkpoints_and_their_twins_rotate_with_them():
+    for epochs in (range(2), range(2, 4)):  # It is restarted in between.
+        with replace_adam(save_average=True):
+            state = trained(Adam, STEPS)[0].state_dict()
+            for epoch in epochs:
+                os.makedirs("out/new")
+                save(state, "out/new/g.pt")
+                os.rename("out/new", f"out/{epoch}")
+                assert sorted(glob.glob("**/*.pt", recursive=True))[-1] == f"out/{epoch}/g.pt"
+                for old in sorted(glob.glob("out/*"), key=os.path.getctime)[:-1]:
+                    shutil.rmtree(old)
+    assert files() == {".averaged/out/3/g.pt", "out/3/g.pt"}
+
+
+def test_a_twin_goes_when_its_file_is_replaced_by_one_without():
+    with replace_adam(save_average=True):
+        save(trained(Adam, STEPS)[0].state_dict(), "g.pt")
+        save(network(seed=5).state_dict(), "other.pt")
+        os.replace("other.pt", "g.pt")
+    assert files() == {"g.pt"}
+
+
+def test_no_file_that_we_did_not_write_is_changed(capsys):
+    with replace_adam(average_folder="mine"):
+        state = trained(Adam, STEPS)[0].state_dict()
+        os.mkdir("out")
+        for name in ("edited", "kept"):
+            save(state, f"out/{name}.pt")
+        for name in ("edited", "new"):
+            Path(f"mine/out/{name}.pt").write_text("mine")
+            save(state, f"out/{name}.pt")
+        os.replace("out/kept.pt", "out/new.pt")
+        shutil.rmtree("out")
+    assert {file: Path(file).read_text() for file in files()} == dict.fromkeys(
+        ["mine/out/edited.pt", "mine/out/new.pt"], "mine"
+    )
+    assert capsys.readouterr().err.count("is not ours") == 2
+
+
+def test_the_folder_stays_where_it_was_and_holds_files_from_anywhere(tmp_path, monkeypatch):
+    for name in ("project/run", "elsewhere"):
+        os.makedirs(name)
+    monkeypatch.chdir("project")
+    with replace_adam(save_average=True):
+        monkeypatch.chdir("run")
+        state = trained(Adam, STEPS)[0].state_dict()
+        for path in ("g.pt", tmp_path / "elsewhere/g.pt"):
+            save(state, path)
+    monkeypatch.chdir("../.averaged")
+    assert files() == {"run/g.pt", f"_root{tmp_path.resolve()}/elsewhere/g.pt"}
+
+
+def test_a_sharded_model_has_its_settings_its_index_and_its_frozen_shards():
+    with replace_adam(save_average=True):
+        model, optimizer = trained(Adam, STEPS)
+        Path("config.json").write_text("{}")
+        save_file(model.state_dict(), "model-00001-of-00002.safetensors")
+        save_file({"frozen": torch.ones(3)}, "model-00002-of-00002.safetensors")
+        Path("model.safetensors.index.json").write_text("{}")
+        wanted = averaged_state_dict(model, optimizer)
+        train(model, optimizer, 1)
+        assert files(".averaged") == set(filter(os.path.isfile, os.listdir()))
+    assert_same(
+        load_file(".averaged/model-00001-of-00002.safetensors"), dict(sorted(wanted.items()))
+    )
+
+
+@pytest.mark.peers
+def test_transformers_opens_the_twin_of_a_sharded_model():
+    from transformers import BertConfig, BertModel
+
+    model = BertModel(BertConfig(vocab_size=50, hidden_size=24, num_hidden_layers=1))
+    with replace_adam(save_average=True):
+        optimizer = Adam(model.encoder.parameters())
+        for _ in range(30):
+            model(torch.arange(8)[None]).pooler_output.sum().backward()
+            optimizer.step()
+        model.save_pretrained("out", max_shard_size="100KB")
+    assert len(os.listdir("out")) > 3
+    loaded = BertModel.from_pretrained(".averaged/out")
+    assert_same(loaded.state_dict(), averaged_state_dict(model, optimizer))
+
+
+def test_a_save_without_trained_weights_reads_none(monkeypatch):
+    with replace_adam(save_average=True), monkeypatch.context() as patch:
+        model, _ = trained(Adam, 2)
+        calls = []
+        patch.setattr("torch_anchor._launch.averages.Averages.now", calls.append)
+        save(torch.randn(80, 32), "spectrogram.pt")
+        patch.setattr("torch_anchor._launch.twins.get_worker_info", lambda: True)
+        save(torch.randn_like(model[0].weight), "in_a_worker.pt")
+    assert not calls and len(os.listdir()) == 2
 
 
 def test_a_failure_is_a_warning_and_the_scripts_own_error_stays(capsys):
-    os.mkdir("g.averaged.pt")
+    os.makedirs(".averaged/g.pt")
     with replace_adam(save_average=True):
         state = trained(Adam, STEPS)[0].state_dict()
         save(state, "g.pt")
@@ -136,7 +236,7 @@ def test_a_failure_is_a_warning_and_the_scripts_own_error_stays(capsys):
             save(state, "nowhere/g.pt")
     said = capsys.readouterr().err
     assert "Warning: wrote no averaged twin" in said and "to a stream" in said
-    assert sorted(os.listdir()) == ["g.averaged.pt", "g.pt"]
+    assert sorted(os.listdir()) == [".averaged", "g.pt"]
     assert_same(torch.load("g.pt"), state)
 
 
@@ -158,7 +258,7 @@ def test_lightning_keeps_a_twin_of_each_checkpoint_that_it_keeps():
     trainer, model = lightning.Trainer(max_epochs=3, accelerator="cpu", **quiet), Lit()
     with replace_adam(save_average=True) as built:
         trainer.fit(model, DataLoader(batch(0, 160), 8))
-    twin, _ = names = sorted(os.listdir("checkpoints"))
-    assert names == ["epoch=2-step=60.averaged.ckpt", "epoch=2-step=60.ckpt"]
-    loaded = Lit.load_from_checkpoint(f"checkpoints/{twin}")
+    name = "checkpoints/epoch=2-step=60.ckpt"
+    assert files() == {name, f".averaged/{name}"}
+    loaded = Lit.load_from_checkpoint(f".averaged/{name}")
     assert_same(loaded.state_dict(), averaged_state_dict(model, built[0]))

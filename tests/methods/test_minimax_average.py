@@ -21,7 +21,7 @@ from support import (
     trained,
     weights,
 )
-from torch_anchor import Box, MinimaxAdam, averaged_state_dict
+from torch_anchor import Box, MinimaxAdam, MinimaxSOAP, averaged_state_dict
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 plain = MINIMAX["MinimaxAdam"]
@@ -103,7 +103,7 @@ def test_eval_shows_the_weights_that_were_loaded(dtype, later, saved_in, loaded_
 @pytest.mark.parametrize("steps", [1, 3, 12])
 @pytest.mark.parametrize("mode", ["train", "eval"])
 def test_after_a_reset_the_old_weights_are_forgotten(steps, mode):
-    model, optimizer = trained(functools.partial(plain, lr=2e-3), 200)
+    model, optimizer = trained(functools.partial(plain, lr=2e-3, relative_step=False), 200)
     getattr(optimizer, mode)()
     model[2].bias.data.fill_(5)  # which torch does not count as a write
     train(model, optimizer.train(), 1)
@@ -364,3 +364,18 @@ def test_a_load_keeps_declared_state_in_its_own_dtype():
     resumed.load_state_dict(optimizer.state_dict())
     entry = resumed.state[model[0].weight]
     assert entry["total"].item() == sum([1 / 3] * 4) and entry["mean"].dtype is torch.float32
+
+
+@pytest.mark.parametrize("kind", [MinimaxSOAP, MinimaxAdam])
+def test_a_saved_average_does_not_go_to_another_network_of_the_same_shape(kind):
+    model = nn.ModuleList([network(seed=0), network(seed=1)])
+    params = [*model[1].parameters(), *model[0].parameters()]
+    optimizer = kind(params)
+    for _ in range(30):
+        for param in params:
+            param.grad = torch.randn_like(param)
+        optimizer.step()
+    with pytest.raises(ValueError, match="as params="):
+        averaged_state_dict(model, optimizer.state_dict())
+    found = averaged_state_dict(model, optimizer.state_dict(), params)
+    assert_same(found, averaged_state_dict(model, optimizer))

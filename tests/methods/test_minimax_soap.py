@@ -8,7 +8,14 @@ import torch
 from torch import nn
 
 from support import STORED, assert_same, network, plain_soap, snapshot, train, trained, weights
-from torch_anchor import AnchoredAdam, MinimaxAdam, MinimaxSOAP, SaddleOperator, problems
+from torch_anchor import (
+    AnchoredAdam,
+    MinimaxAdam,
+    MinimaxSOAP,
+    SaddleOperator,
+    adam_state_dict,
+    problems,
+)
 from torch_anchor._soap.rule import VERSION
 
 SHAPES = {
@@ -109,10 +116,12 @@ def test_a_trained_network_steps_by_lr_or_up_to_its_headroom(lr):
 
 def test_a_change_of_the_rule_needs_a_new_version():
     """If this fails, raise VERSION, store the new figure, and run the benchmark again."""
-    given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (5,)]]
+    given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (70,), (9, 10), (9,)]]
     given = [(first, [grad - first for grad in grads]) for first, grads in given]  # so they grow
     found = sum(w.abs().sum() for player in ROLES for w in stepped(given, player=player)[0])
-    assert found == pytest.approx({4: 3391.749}[VERSION], rel=1e-5)
+    tuned = [(first + first[:1], grads) for first, grads in given]
+    found += sum(w.abs().sum() for lr in (1.0, 1e-4) for w in stepped(tuned, lr=lr)[0])
+    assert found == pytest.approx({4: 4556.760}[VERSION], rel=1e-5)
 
 
 def test_a_discriminator_that_is_pushed_one_way_is_held_back():
@@ -120,7 +129,7 @@ def test_a_discriminator_that_is_pushed_one_way_is_held_back():
     pushed = first, [-first] * 700
     (weight,), _ = stepped([pushed], player="discriminator", rotate=False)
     (free,), _ = stepped([pushed], player="discriminator", rotate=False, anchor="moving")
-    assert weight.norm() < free.norm() / 5
+    assert weight.norm() < free.norm() / 7
 
 
 def test_maximize_ascends():
@@ -267,7 +276,7 @@ def test_it_continues_from_another_optimizer_without_a_jump(other, lr):
     (group,) = optimizer.param_groups
     assert (group["lr"], group["iteration"]) == (2e-3, 200)
     assert 0 < longest_move(model, optimizer) < 4e-3
-    assert not any(map(optimizer.is_fresh, model.parameters()))
+    assert set(map(optimizer.is_fresh, model.parameters())) == {other is MinimaxAdam}
     optimizer.load_state_dict(optimizer.state_dict())
 
 
@@ -298,6 +307,37 @@ def test_it_keeps_the_average_of_release_3(name):
     for mode in ("eval", "train"):
         getattr(optimizer, mode)()
         assert_same(weights(model), run[mode])
+
+
+BACK = {
+    "Adam": torch.optim.Adam,
+    "AdamW": functools.partial(torch.optim.AdamW, amsgrad=True),
+    "RMSprop": functools.partial(torch.optim.RMSprop, momentum=0.1, centered=True),
+}
+
+
+@pytest.mark.parametrize("make", BACK.values(), ids=BACK)
+@pytest.mark.parametrize("options", [{}, {"lr": 3e-4, "rotate": False, "average": False}])
+def test_adam_goes_on_from_it_with_steps_of_its_usual_length(make, options):
+    given = [problem(shape, 60) for shape in SHAPES.values() if shape != SHAPES["long kernel"]]
+    params, old = stepped([(w, [100 * g for g in grads]) for w, grads in given], **options)
+    old.param_groups[0]["lr"] /= 2
+    adam, before = make(params, lr=3e-4), copy.deepcopy(params)
+    adam.load_state_dict(adam_state_dict(old.state_dict(), adam))
+    assert adam.param_groups[0]["lr"] == 1.5e-4
+    for param, entry in adam.state.items():
+        variance = entry.get("square_avg", entry.get("exp_avg_sq", 0) / (1 - 0.999**60))
+        assert variance.mean() / old.state[param]["scales"][1].item() == pytest.approx(1, abs=0.05)
+    adam.step()
+    assert all(0 < (a - b).abs().max() < 1e-3 for a, b in zip(before, params, strict=True))
+
+
+def test_the_way_back_refuses_what_it_cannot_serve():
+    model, old = trained(MinimaxSOAP, 2)
+    with pytest.raises(TypeError, match="got a SGD"):
+        adam_state_dict(old.state_dict(), torch.optim.SGD(model.parameters()))
+    with pytest.raises(ValueError, match="groups of"):
+        adam_state_dict(old.state_dict(), torch.optim.Adam(model[0].parameters()))
 
 
 def test_another_checkpoint_is_refused():

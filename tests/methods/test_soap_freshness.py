@@ -81,6 +81,9 @@ PLAYERS = {
     "LoRA, inputs first": (lambda: [fresh(64, 8), torch.zeros(8, 64)], "TT"),
     "LoRA on a kernel": (lambda: [fresh(8, 64, 3, 3), torch.zeros(64, 8, 1, 1)], "TT"),
     "LoRA and a head": (lambda: [*lora(), square(), square(), square()], "TTFFF"),
+    "a hidden layer": (lambda: [fresh(64, 16), fresh(16, 64)], "FF"),
+    "tiny": (lambda: [*nn.Linear(4, 6).parameters(), *nn.Linear(6, 1).parameters()], "FFFF"),
+    "tiny, and grown": (lambda: [nn.Linear(4, 6).weight, torch.randn(1, 6)], "TT"),
     "an autoencoder": (lambda: [square(), *lora(fresh), square()], "FFFF"),
 }
 
@@ -165,5 +168,5 @@ def test_a_layer_that_skips_every_step_is_reported_by_name(start):
         warnings.simplefilter("error")
         run(start, lambda step: step % 50)
     with pytest.warns(RuntimeWarning, match=r"1 tensor.*ill.weight of the shape \(4, 4\)") as seen:
-        run(200, lambda _: True)
+        run(300, lambda _: True)
     assert seen[0].filename == __file__

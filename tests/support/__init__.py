@@ -83,6 +83,7 @@ MINIMAX = {
     "SOAP-lr": functools.partial(
         MinimaxSOAP, lr=0.05, betas=(0.8, 0.9), weight_decay=0.01, player="discriminator"
     ),
+    "SOAP-graph": functools.partial(MinimaxSOAP, lr=0.01, amsgrad=True, capturable=True),
     "SOAP-box": functools.partial(MinimaxSOAP, lr=0.01, constraint=Box(-0.4, 0.4)),
     "user's": functools.partial(Damped, lr=0.1),
     "user's SOAP": functools.partial(Grafted, lr=0.01, relative_step=True),

@@ -1,5 +1,6 @@
 """Reads the averaged weights out of a live or a saved optimizer, and leaves the model alone."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _stored
-from .._base import shards, zero
+from .._base import sampling, shards, zero
 from . import checksum, ema
 from .ema import AVERAGE, CHECKSUM, NOT_SWAPPED
 from .optimizer import MinimaxOptimizer
@@ -26,8 +27,8 @@ def averaged_state_dict(
     Args:
         model: The model, in either mode. For a saved optimizer, load the weights saved with it.
         optimizer: A `MinimaxOptimizer`, or what its ``state_dict()`` returned.
-        params: For a saved optimizer that has several groups and no parameter names: the model's
-            parameters in the order of the groups.
+        params: For a saved optimizer without parameter names, whose order is not the model's: the
+            parameters in the order in which the optimizer was given them.
 
     Examples:
         >>> from torch_anchor import MinimaxSOAP
@@ -78,17 +79,19 @@ def live_averages(optimizer: MinimaxOptimizer) -> dict[Tensor, Tensor]:
 def _saved(model: nn.Module, saved: Any, given: Iterable[Tensor] | None) -> dict[Tensor, Tensor]:
     keys = [(key, group) for group in saved["param_groups"] for key in group["params"]]
     params, averages = _in_saved_order(model, saved) if given is None else list(given), {}
-    shapes = [getattr(saved["state"].get(key, {}).get(AVERAGE), "shape", None) for key, _ in keys]
-    if len(params) != len(keys) or any(
-        s not in (None, p.shape) for s, p in zip(shapes, params, strict=False)
+    entries = [saved["state"].get(key, {}) for key, _ in keys]
+    shapes = [getattr(entry.get(AVERAGE), "shape", None) for entry in entries]
+    if (
+        len(params) != len(keys)
+        or any(s not in (None, p.shape) for s, p in zip(shapes, params, strict=False))
+        or (given is None and _is_in_another_order(params, entries))
     ):
         raise ValueError(
             f"The saved optimizer's {len(keys)} parameters, in {len(saved['param_groups'])} "
             "group(s), cannot be matched with the model's by name or by order. Pass its own model, "
             "and as params= the parameters in the order in which the optimizer was given them."
         )
-    for (key, group), param, shape in zip(keys, params, shapes, strict=True):
-        entry = saved["state"].get(key, {})
+    for (_, group), entry, param, shape in zip(keys, entries, params, shapes, strict=True):
         if shape is not None and group["shows_average"]:
             if entry[CHECKSUM] != NOT_SWAPPED and not checksum.matches(param, int(entry[CHECKSUM])):
                 raise ValueError(
@@ -98,6 +101,22 @@ def _saved(model: nn.Module, saved: Any, given: Iterable[Tensor] | None) -> dict
         elif shape is not None and ema.exists(_stored.upgraded(group, {})[0]):
             averages[param] = entry[AVERAGE]
     return averages
+
+
+def _is_in_another_order(params: list[Tensor], entries: list[dict[str, Any]]) -> bool:
+    """Tell whether the entries that a layer has sampled fit another of its shape far better."""
+    alike = defaultdict(list)
+    for param, entry in zip(params, entries, strict=True):
+        if (table := entry.get("sample", entry.get("probe"))) is not None and AVERAGE in entry:
+            now = torch.cat(sampling.pieces(shards.gathered(param))).double().cpu()
+            if table.shape == (len(now), 2) and len(now) > 1:  # One entry may fit by chance.
+                alike[param.shape].append((now, table[:, 1].double().cpu()))
+    for pairs in alike.values():
+        models, saved = map(torch.stack, zip(*pairs, strict=True))
+        gaps = torch.cdist(models, saved, p=1)
+        if (gaps.min(0).values < gaps.diagonal() / 10).any():
+            return True
+    return False
 
 
 def _in_saved_order(model: nn.Module, saved: Any) -> list[Tensor]:

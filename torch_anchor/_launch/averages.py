@@ -2,7 +2,7 @@
 
 import weakref
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -24,7 +24,8 @@ class Averages:
     its first step until another is built, and from then on only its averages are.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, after_step: Callable[[], None]) -> None:
+        self._after_step = after_step
         self._optimizers: Any = weakref.WeakKeyDictionary()  # with their hooks, the oldest first
         self._held: set[MinimaxOptimizer] = set()
         self._left_behind = WeakIdKeyDictionary()  # a weight's average and checksum
@@ -34,8 +35,12 @@ class Averages:
         while self._held:
             for param, kept in _averages_of(self._held.pop()).items():
                 self._left_behind[param] = kept.detach(), int(checksum.checksums(param))
-        hold = untraced(lambda stepped, *_: self._held.add(stepped))
-        self._optimizers[optimizer] = optimizer.register_step_post_hook(hold)
+
+        def hold(stepped: MinimaxOptimizer, *_: Any) -> None:
+            self._held.add(stepped)
+            self._after_step()
+
+        self._optimizers[optimizer] = optimizer.register_step_post_hook(untraced(hold))
 
     def close(self) -> None:
         """Let go of everything."""
@@ -47,6 +52,11 @@ class Averages:
     def has_shards(self) -> bool:
         """Tell whether some of the averages are spread over the ranks, and so are left out."""
         return any(map(_is_spread, self._optimizers))
+
+    def shapes(self) -> set[torch.Size]:
+        """Return the shapes of the weights that may have an average. This reads no tensor."""
+        stepped = (param for optimizer in self._optimizers for param in optimizer.state)
+        return {p.shape for p in (*stepped, *self._left_behind.keys()) if isinstance(p, Tensor)}
 
     def now(self) -> dict[Tensor, Tensor]:
         """Return the average of each weight that has one."""

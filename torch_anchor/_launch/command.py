@@ -14,6 +14,7 @@ import uuid
 from pathlib import Path
 from typing import NoReturn
 
+from .mirror import DEFAULT_FOLDER
 from .settings import OPTIMIZERS, Settings
 from .startup.sitecustomize import FOLDER, VARIABLE
 
@@ -27,7 +28,8 @@ def main() -> NoReturn:
     """Run the script of ``sys.argv``."""
     parser = _parser()
     flags = parser.parse_args()
-    options = {field.name: getattr(flags, field.name) for field in dataclasses.fields(Settings)}
+    names = (field.name for field in dataclasses.fields(Settings))
+    options = {name: getattr(flags, name) for name in names if name in flags}
     command = flags.command[flags.command[:1] == ["--"] :]
     try:
         _check_target(command, flags.is_module)
@@ -64,10 +66,11 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--save-average",
         action="store_true",
-        help="beside each file of weights that the script saves, write NAME.averaged.EXT",
+        help=f"copy each file of weights that the script saves into {DEFAULT_FOLDER}, averaged",
     )
+    add("--average-folder", metavar="DIR", help="do that with this folder")
     add("--monitor", metavar="DIR", help="attach Monitor, and log for TensorBoard into this folder")
-    add("--keep-adam", action="store_true", help="replace nothing, for a run to compare with")
+    add("--keep-adam", action="store_true", help="replace nothing, and resume our checkpoints")
     add(
         "--no-average",
         dest="average",

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from .._average.optimizer import MinimaxOptimizer
 from .._base import options
 from .._monitor.roles import role
+from .._soap.handover import adam_state_dict
 from . import constructors, report, successors
 from .naming import network_names
 from .report import Outcome, calling_line, counted, say
@@ -32,6 +33,7 @@ def replace_adam(
     keep_adam: bool = False,
     average: bool = True,
     save_average: bool = False,
+    average_folder: str | os.PathLike[str] | None = None,
     optimizer: str = "soap",
     adam_units: bool = False,
     step_scale: float | None = None,
@@ -46,10 +48,12 @@ def replace_adam(
 
     Args:
         monitor: A folder, into which a `Monitor` of all optimizers logs until the block ends.
-        keep_adam: Replace nothing, for a monitored run to compare with.
+        keep_adam: Replace nothing, for a monitored run to compare with, or to go back to Adam: it
+            then loads the checkpoints of `MinimaxSOAP`, through `adam_state_dict`.
         average: Whether the optimizers keep a moving average of the weights.
-        save_average: Beside each file of trained weights that is saved inside the block, write
-            ``NAME.averaged.EXT``, which has the averaged weights in their place.
+        save_average: Copy each file of trained weights that is saved inside the block, with the
+            averaged weights in their place. The folder ``.averaged`` mirrors the files' paths.
+        average_folder: Do that with this folder.
         optimizer: ``"soap"`` builds `MinimaxSOAP`, also for ``RMSprop``. ``"adam"`` builds
             `MinimaxAdam` and `MinimaxAdamW`.
         adam_units: Every layer takes the given lr as its step, also one that looks fresh.
@@ -102,7 +106,8 @@ class Replacement:
         traces: Path | None = None,
     ) -> None:
         self.settings, self._collect, self._traces = settings, collect, traces
-        self._twins = Twins() if settings.save_average else None
+        places = settings.average_folder, settings.origin
+        self._twins = Twins(*places) if settings.save_average else None
         self._forget()
         self._process = os.getpid()
 
@@ -123,7 +128,7 @@ class Replacement:
             self._twins.close()
         elif self.settings.average and any(outcome.steps for outcome in self._outcomes):
             flag = report.option("save_average", True, bool(self._traces))
-            say(f"The averaged weights are often better. {flag} saves them beside the script's.")
+            say(f"The averaged weights are often better. {flag} saves them too.")
         if not self._built and not self._traces:
             say("Replaced nothing: no torch optimizer was built inside the block.")
         elif self._built and not self._outcomes and not self.settings.keep_adam:
@@ -144,6 +149,7 @@ class Replacement:
         successor = self._successor(kind, arguments, identity)
         if isinstance(successor, str):
             constructors.originals[kind](optimizer, params, *args, **keywords)
+            optimizer.register_load_state_dict_pre_hook(lambda own, d: adam_state_dict(d, own))
             return self.leave_alone(optimizer, successor, identity)
         successor.take_over(optimizer, params)
         title = f"{successor.kind.__name__} {identity.title}"
@@ -151,7 +157,7 @@ class Replacement:
         player, is_launched = successor.options["player"], bool(self._traces)
         report.explain_player(player, bool(identity.choice), self._built, is_launched)
         if self.settings.optimizer == "soap" and not self._outcomes:
-            report.explain_checkpoints()
+            report.explain_checkpoints(is_launched)
         self._outcomes.append(Outcome(optimizer, title, is_launched))
         self._collect(optimizer)
         if self._twins:

@@ -95,9 +95,9 @@ def explain_player(player: str | None, is_told: bool, number: int, is_launched: 
         say(f"No name tells its player. It does better if it knows: give {options}.")
 
 
-def explain_checkpoints() -> None:
+def explain_checkpoints(is_launched: bool) -> None:
     """Say what becomes of the script's checkpoints."""
     say(
-        "Checkpoints from this run resume only with MinimaxSOAP. Torch's optimizers load them, "
-        "and then raise a KeyError at the first step: to go back, load the weights alone."
+        "The plain script would load this run's checkpoints, and raise a KeyError at the first "
+        f"step. To go back to it, resume once with {option('keep_adam', True, is_launched)}."
     )

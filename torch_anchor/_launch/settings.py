@@ -1,12 +1,15 @@
 """What the user has asked of the launcher or of `replace_adam`."""
 
 import dataclasses
+import os
 from collections.abc import Collection, Iterable
+from pathlib import Path
 from typing import Any
 
 from .._base.options import NON_NEGATIVE
 from .._monitor import board
 from .._monitor.roles import DISCRIMINATOR, GENERATOR
+from .mirror import DEFAULT_FOLDER
 
 OPTIMIZERS = ("adam", "soap")
 LEAVE = "leave"
@@ -21,12 +24,15 @@ class Settings:
     keep_adam: bool
     average: bool
     save_average: bool
+    average_folder: Any
     optimizer: str
     adam_units: bool
     step_scale: Any
     generator: Any
     discriminator: Any
     leave: Any
+    origin: str = dataclasses.field(default_factory=os.getcwd)
+    """Where the launch began. The script may go elsewhere."""
 
     def __post_init__(self) -> None:
         for name in ("keep_adam", "average", "save_average", "adam_units"):
@@ -42,7 +48,10 @@ class Settings:
             )
         for choice in CHOICES:
             setattr(self, choice, _labels(choice, getattr(self, choice)))
+        self.save_average |= self.average_folder is not None
         self._refuse_contradictions()
+        if self.save_average:
+            self.average_folder = _own_folder(self.average_folder, self.origin)
         self.monitor = None if self.monitor is None else board.usable_folder(self.monitor)
 
     def choice_for(self, labels: Collection[str]) -> str | None:
@@ -55,8 +64,6 @@ class Settings:
         return [label for choice in CHOICES for label in getattr(self, choice)]
 
     def _refuse_contradictions(self) -> None:
-        if self.keep_adam and self.monitor is None:
-            raise ValueError("Keeping Adam without a monitor would do nothing. Give it a folder.")
         if self.keep_adam and self.save_average:
             raise ValueError(
                 "Keeping Adam replaces nothing, so there is no average to save. Ask for one of the "
@@ -68,6 +75,22 @@ class Settings:
             raise ValueError("Keeping Adam leaves its step as it is. Leave the step's options out.")
         for label in (label for label in self.labels if self.labels.count(label) > 1):
             raise ValueError(f"The optimizer {label!r} is named twice. Make one choice for it.")
+
+
+def _own_folder(folder: Any, origin: str) -> str:
+    """Return the absolute path for the averaged copies, or raise now what would fail at a save."""
+    folder = DEFAULT_FOLDER if folder is None else folder
+    if not isinstance(folder, str | os.PathLike):
+        raise ValueError(f"Got {folder!r} for the averaged copies. Give the path of a folder.")
+    path = Path(origin, Path(folder).expanduser()).resolve()
+    nearest = next(filter(os.path.exists, (path, *path.parents)))
+    is_writable = nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+    if not is_writable or Path(origin).resolve().is_relative_to(path):
+        raise ValueError(
+            f"The averaged copies cannot go into {path}. They need a folder of their own that you "
+            "can write to: name one with --average-folder, or average_folder=."
+        )
+    return str(path)
 
 
 def _labels(choice: str, given: Any) -> list[str]:

@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 
 from .._base import shards
 from .._base.scalars import precision_of
-from .stacks import is_matrix
+from .stacks import default_rms, is_matrix
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 256
 _CHANCE = 6  # standard deviations of the rows' correlation that a random draw stays within
@@ -30,6 +30,8 @@ def verdicts(groups: Sequence[Sequence[Tensor]], known: Mapping[Tensor, bool]) -
     layers = [param for group in groups for param in group if is_matrix(param)]
     adapters = _adapters(layers)
     own = {p: known[p] if p in known else p not in adapters and _looks_fresh(p) for p in layers}
+    if set(own.values()) == {None} and all(map(_looks_like_torchs, layers)):
+        own = dict.fromkeys(layers, True)
     clear = [param for param in layers if own[param] is not None]
     looks = [own[param] for param in clear]
     for at, param in enumerate(clear):
@@ -60,19 +62,23 @@ def _filled_in(layers: list[Tensor], own: Verdicts) -> Verdicts:
 def _adapters(layers: list[Tensor]) -> set[Tensor]:
     """Find LoRA's pairs, which sit on a trained model that the optimizer may never see.
 
-    A network of its own can have such a bottleneck too, but neither a zero half nor little else.
+    A network of its own can have a bottleneck too, but neither a zero half nor little else. With
+    the inputs first a pair has the shapes of a hidden layer, and so must show both signs.
     """
-    pairs = [pair for pair in pairwise(layers) if _is_bottleneck(*pair)]
-    if 4 * len(pairs) <= len(layers):
-        pairs = [pair for pair in pairs if any(map(_is_zero, pair))]
-    return {param for pair in pairs for param in pair}
+    found: set[Tensor] = set()
+    for inputs_first in (False, True):
+        pairs = [pair for pair in pairwise(layers) if _is_bottleneck(*pair, inputs_first)]
+        for pair in pairs:
+            signs = 4 * len(pairs) > len(layers), any(map(_is_zero, pair))
+            found.update(pair if sum(signs) > inputs_first else ())
+    return found
 
 
-def _is_bottleneck(down: Tensor, up: Tensor) -> bool:
-    """A layer has its outputs first, as in `torch.nn.Linear`, or else its inputs."""
-    shapes = (*down.shape[1::-1], *up.shape[1::-1]), (*down.shape[:2], *up.shape[:2])
-    is_pointwise = math.prod(up.shape[2:]) == 1
-    return is_pointwise and any(a == b and 2 * a <= min(m, n) for m, a, b, n in shapes)
+def _is_bottleneck(down: Tensor, up: Tensor, inputs_first: bool) -> bool:
+    (inputs, rank), (same, outputs) = (
+        x.shape[:2] if inputs_first else x.shape[1::-1] for x in (down, up)
+    )
+    return rank == same and 2 * rank <= min(inputs, outputs) and math.prod(up.shape[2:]) == 1
 
 
 def _is_zero(param: Tensor) -> bool:
@@ -96,6 +102,14 @@ def _looks_fresh(param: Tensor) -> bool | None:
     if abs(deviations) <= _CHANCE or correlation < _ORTHOGONAL * pairs:
         return True
     return False if deviations > 0 else None
+
+
+def _looks_like_torchs(param: Tensor) -> bool:
+    """Tell whether a layer that is too small for `_looks_fresh` has torch's default range."""
+    entries, default = shards.local(param).abs(), default_rms(param.shape)
+    sums = (entries > 1.01 * math.sqrt(3) * default).sum(), entries.float().square().sum()
+    outside, squares = _summed(param, *sums)
+    return not outside and squares > param.numel() * (default / 2) ** 2
 
 
 def _rows(param: Tensor) -> int:

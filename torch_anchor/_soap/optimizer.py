@@ -1,12 +1,9 @@
 """MinimaxSOAP: its arguments, the methods that call the rule, and its checkpoints."""
 
 import difflib
-import math
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import count
 from typing import Any
 
 import torch
@@ -17,14 +14,14 @@ from torch.optim.optimizer import ParamsT
 from .._average import ema
 from .._average.optimizer import FORMAT_VERSION, MinimaxOptimizer, was_left_behind
 from .._average.player import Player
-from .._base import checkpoint, options, shards
+from .._base import capture, checkpoint, options, shards
 from .._base.buffers import COUNTER, REMAINDER, Buffer, exact_weights
 from .._base.checkpoint import Entries
 from .._base.options import FLAG, NON_NEGATIVE, Group, one_of
 from .._base.projection import project
 from .._base.scalars import beside, precision_of
 from ..constraints import Box, NonNegative
-from . import batches, blocks, rule, schedule, stacks
+from . import batches, blocks, rule, schedule, skips, stacks
 from .pace import chosen, judged, pace_of, role_of
 from .rule import ROLES, Layer
 
@@ -33,7 +30,6 @@ _ANCHORS = ("first", "moving", "bounded", "origin", "both", "none")
 _HOOKS = ("update", "direction", "step_length", "anchored_move")
 _OVERRIDES = ("relative_step", "step_scale")  # Once given, they also hold after a load.
 _OF_THE_STATE = ("amsgrad", "decoupled_weight_decay")
-_PATIENCE = 100  # steps that a layer may skip in a row before that is reported
 _RULES: dict[str, options.Rule] = {
     "relative_step": (
         lambda x: x is None or FLAG[0](x) or options.is_fraction(x),
@@ -245,10 +241,10 @@ class MinimaxSOAP(MinimaxOptimizer):
         gradients = (param.grad for param in reversed(params) if param.grad is not None)
         if not is_seen or any(torch.linalg.vector_norm(each).tolist() for each in gradients):
             super()._step_player(player)
-        for message in player.memo.pop("reports", ()):
-            warnings.warn(message, RuntimeWarning, stacklevel=options.caller_level())
+        skips.report(player)
 
     def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
+        is_eager = not (group.get("capturable") and capture.is_running())
         for batch in self._batches(player, group):
             params, gradients = batch.params, self._gradients(batch.params, group)
             pace = pace_of(player, group, batch.is_fresh, self._rotates(group), k)
@@ -260,31 +256,12 @@ class MinimaxSOAP(MinimaxOptimizer):
                         blend(state, weights)
                         live = torch.ne(gradient, 0, out=torch.empty_like(gradient))
                         self.update(weights, gradient, state | {"live": live, "pace": pace}, group)
-                if rule.is_due(batch.steps[0], rule.REFRESHES):
+                if is_eager and rule.is_due(batch.steps[0], rule.REFRESHES):
                     batch.refresh(partial(self._agree, params[0]))
-            if batch.steps[0] % _PATIENCE == 0 and not group.get("capturable"):
-                self._notice_skips(player, group, batch, numbers["age"])
+            if batch.steps[0] % skips.PATIENCE == 0 and is_eager:
+                skips.look(player, group, params, numbers["age"], batch.power)
             if group.get("constraint"):
                 project(group["constraint"], 0.0, list(map(shards.local, params)), params)
-
-    def _notice_skips(
-        self, player: Player, group: Group, batch: batches.Batch, age: Tensor
-    ) -> None:
-        """Report the layers that have not aged since the last look, and still have a NaN."""
-        ages, stuck = player.memo.setdefault("ages", {}), []
-        rows = torch.stack([age, batch.power], 1).tolist()
-        for param, (now, power) in zip(batch.params, rows, strict=True):
-            stuck += [param] if now == ages.get(id(param), 0) and not math.isfinite(power) else []
-            ages[id(param)] = now
-        if stuck:
-            names = group.get("param_names") or map("parameter {}".format, count())
-            name = dict(zip(group["params"], names, strict=False))[stuck[0]]
-            player.memo.setdefault("reports", []).append(
-                f"{type(self).__name__} has skipped the last {_PATIENCE} steps of {len(stuck)} "
-                f"tensor(s), such as {name} of the shape {tuple(stuck[0].shape)}, because their "
-                "gradient is not finite. They do not learn. Find the cause with "
-                "torch.autograd.detect_anomaly()."
-            )
 
     def _batches(self, player: Player, group: Group) -> list[batches.Batch]:
         """Return the batches of the parameters that have a gradient. They are planned once."""
@@ -296,7 +273,7 @@ class MinimaxSOAP(MinimaxOptimizer):
         for param in moving:
             counter = self.state[param][COUNTER]
             (steps,) = self._step_counts.get(counter) or [int(counter.tolist())]
-            alike[steps, chosen(group, found[param])].append(param)
+            alike[steps, chosen(group, found[param].is_fresh)].append(param)
         memo.update(moving=list(map(id, moving)), batches=[])
         for (steps, is_fresh), params in alike.items():
             if (key := frozenset(map(id, params))) not in plans:
@@ -316,10 +293,10 @@ class MinimaxSOAP(MinimaxOptimizer):
         is_overridden = any(hook is not vars(MinimaxSOAP)[name] for name, hook in hooks.items())
         layers = [(param, self.state[param], self._axes(param, group)) for param in params]
         planned = batches.plan(layers, steps, self._names, is_overridden)
-        previous = dict(zip(player.all_params[1:], player.all_params, strict=False))
+        starts = judged(player, params)
         for batch in planned:
             batch.is_fresh = is_fresh
-            batch.begin([stacks.first_rms(param, previous.get(param)) for param in batch.params])
+            batch.begin([starts[param].first_rms for param in batch.params])
             # The host counts along, so that it need not read the device.
             self._step_counts.update(dict.fromkeys(batch.counters, batch.steps))
         return planned

@@ -1,17 +1,26 @@
 """Decides how each layer steps: as a fresh or a trained one, and what its options then mean."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._average.player import Player
+from .._base import shards
 from .._base.options import Group
 from .._base.scalars import step_size_of
 from . import freshness, rule, schedule, stacks
 from .rule import ANY_PLAYER, ROLES, Pace, Role
+
+
+class Start(NamedTuple):
+    """How a layer began."""
+
+    is_fresh: bool
+    first_rms: Tensor
 
 
 def role_of(group: Group, depth: int = 6) -> Role:
@@ -29,22 +38,23 @@ def chosen(group: Group, was_fresh: bool) -> bool:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def judged(player: Player, moving: list[Tensor]) -> Mapping[Tensor, bool]:
-    """Return which layers were fresh. Those that take their first step are judged now."""
-    known = player.memo.setdefault("fresh", WeakIdKeyDictionary())
-    if all(param in known for param in moving):
-        return known
-    for param in (param for param in player.all_params if param not in known):
+def judged(player: Player, moving: list[Tensor]) -> Mapping[Tensor, Start]:
+    """Return how each layer began. New ones are judged now, all before any of them moves."""
+    starts = player.memo.setdefault("starts", WeakIdKeyDictionary())
+    if all(param in starts for param in moving):
+        return starts
+    known = {param: start.is_fresh for param, start in starts.items()}
+    for param in filter(_has_values, (p for p in player.all_params if p not in known)):
         if (stored := stacks.was_fresh(player.state.get(param, {}))) is not None:
             known[param] = stored
     with torch.autocast(moving[0].device.type, enabled=False):
-        found = _verdicts(player, dict(known.items()))
-    for param in (param for group in player.groups for param in player.held(group)):
-        if param.grad is not None and param not in known:
-            known[param] = found[param]
-            if not found[param]:
+        found = _verdicts(player, known)
+    for previous, param in zip([None, *player.all_params], player.all_params, strict=False):
+        if param.grad is not None and param in player.state and param not in starts:
+            starts[param] = Start(known.get(param, found[param]), stacks.first_rms(param, previous))
+            if param not in known and not found[param]:
                 stacks.mark_as_trained(player.state[param])
-    return known
+    return starts
 
 
 def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any) -> Pace:
@@ -75,12 +85,18 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
     )
 
 
+def _has_values(param: Tensor) -> bool:
+    """A dry run that estimates memory steps tensors that have none."""
+    return not (param.is_meta or isinstance(shards.local(param), FakeTensor))
+
+
 def _verdicts(player: Player, known: dict[Tensor, bool]) -> dict[Tensor, bool]:
     """Tell for each of a player's parameters whether it is fresh, and let the leaders be chosen."""
     groups, held, has_lr = player.groups, player.whole_groups, schedule.has_lr(player.groups)
     is_open = any(group["relative_step"] is None for group in groups)
-    is_open = is_open and any(p.grad is not None and p not in known for p in player.all_params)
-    looks = freshness.verdicts(held, known) if is_open else known
+    is_new = any(p.grad is not None and p not in known for p in player.all_params)
+    can_look = all(map(_has_values, player.all_params))
+    looks = freshness.verdicts(held, known) if is_open and is_new and can_look else known
     # Where no layer tells, an lr is all that is known of the scale.
     found = {
         param: chosen(group, not has_lr if looks.get(param) is None else bool(looks[param]))

@@ -24,7 +24,7 @@ _TINY = 1e-30
 class Course(NamedTuple):
     """What a group keeps under ``"peak_lr"``, as a plain tuple. Older checkpoints have that key."""
 
-    given: float
+    given: Any
     peak: Any = 0.0
     leads_trained: bool = False
     leads_fresh: bool = False
@@ -37,14 +37,14 @@ def course(group: Group) -> Course:
 
 def begun(group: Group) -> tuple[Any, ...]:
     """Return the course of a new group."""
-    return tuple(Course(abs(float(group["lr"]))))
+    return tuple(Course(abs(step_size_of(group))))
 
 
 def taken_over(group: Group, live: Group) -> tuple[Any, ...]:
     """Return the course of a group that another optimizer has stepped, in Adam's units."""
     lr = abs(float(group["lr"]))
     # The stored lr may have decayed from the one that is given.
-    return tuple(Course(lr, max(lr, course(live).given * has_lr([live]))))
+    return tuple(Course(lr, max(lr, float(course(live).given) * has_lr([live]))))
 
 
 def follow(group: Group) -> None:
@@ -56,7 +56,7 @@ def follow(group: Group) -> None:
 
 def has_lr(groups: Sequence[Group]) -> bool:
     """Tell whether a player's lrs are in Adam's units."""
-    return all(course(group).given != NO_LR for group in groups)
+    return not any(is_number(course(group).given, NO_LR) for group in groups)
 
 
 def full_lr(group: Group, groups: Sequence[Group], is_fresh: bool, k: Any) -> Any:
@@ -73,7 +73,10 @@ def capped(lr: Any, full: Any) -> Any:
 def elect(groups: Sequence[Group], is_fresh: bool, held: Sequence[Sequence[Tensor]]) -> None:
     """Let the group lead that has ``held`` the most weights of a kind, unless there is a leader."""
     ranks = {
-        at: (bool(_top(groups[at], 1) > _TINY), sum(p.numel() for p in each if is_matrix(p)))
+        at: (
+            not is_number(_top(groups[at], 1), _TINY),
+            sum(p.numel() for p in each if is_matrix(p)),
+        )
         for at, each in enumerate(held)
         if each
     }
@@ -86,7 +89,7 @@ def elect(groups: Sequence[Group], is_fresh: bool, held: Sequence[Sequence[Tenso
 def runs_ahead(group: Group, groups: Sequence[Group]) -> bool:
     """Tell whether a group's lr is so far above the leader's that it must have its own reason."""
     leader = _leader(group, groups, True) or group
-    return bool(_top(group, 1) > 1.001 * _FASTEST * _top(leader, 1))
+    return leader is not group and bool(_top(group, 1) > 1.001 * _FASTEST * _top(leader, 1))
 
 
 def _leader(group: Group, groups: Sequence[Group], is_fresh: bool) -> Group | None:
@@ -100,5 +103,5 @@ def _top(group: Group, k: Any) -> Any:
     given, peak, *_ = group["peak_lr"]
     given = 0.0 if "max_lr" in group else given
     if is_number(peak, 0):
-        return max(given, _TINY)
+        return larger(given, _TINY)
     return larger(larger(peak, _TINY), smaller(given, peak * _LONGEST_WARM_UP / k))

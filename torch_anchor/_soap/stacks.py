@@ -21,7 +21,7 @@ SCALES = "scales"
 The size is zero until the layer has been measured. A trained layer has −1 − the steps before.
 """
 _COVARIANCES = "covariance_outputs", "covariance_inputs", "covariance_kernel"
-_BASES = "basis_outputs", "basis_inputs", "basis_kernel"
+BASES = "basis_outputs", "basis_inputs", "basis_kernel"
 _GAIN = 0.8  # The entries of a gain spread by under half their mean.
 
 Entry = dict[str, Any]
@@ -31,11 +31,11 @@ Rows = slice | None
 
 def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
     """Declare the scales, and a covariance and a basis for each axis that is rotated."""
-    dtype, declared = precision_of(param), dict.fromkeys(_COVARIANCES + _BASES)
+    dtype, declared = precision_of(param), dict.fromkeys(_COVARIANCES + BASES)
     for axis in range(3):
         if axes and (width := axes.widths[axis]) > 1:
             matrix = Buffer((axes.padded[axis] // width, width, width), dtype)
-            declared |= {_COVARIANCES[axis]: matrix, _BASES[axis]: matrix}
+            declared |= {_COVARIANCES[axis]: matrix, BASES[axis]: matrix}
     return {SCALES: Buffer((5,), dtype), **declared}
 
 
@@ -120,7 +120,7 @@ class Stack:
         self.shape = shards.real_shape(params[0])
         self.bases, self.covariances = (
             [joined(entries, name) if name in entries[0] else None for name in names]
-            for names in (_BASES, _COVARIANCES)
+            for names in (BASES, _COVARIANCES)
         )
 
     def begin(self, is_new: Tensor) -> None:
@@ -154,7 +154,7 @@ class Stack:
         slabs: Sequence[Rows] = (None,),
     ) -> None:
         """Move the bases, and carry the variances along."""
-        overlaps: list[Tensor | None] = [None] * len(_BASES)
+        overlaps: list[Tensor | None] = [None] * len(BASES)
         for axis, (basis, covariance) in enumerate(zip(self.bases, self.covariances, strict=True)):
             if basis is not None and covariance is not None:
                 agree(new := _refreshed(basis, covariance))

@@ -28,6 +28,7 @@ PUBLISHED = {
             stock=Setting(2e-4, 0.5, 0.9),
             critic_pace=1.5,
             step_sizes=(4e-4, 1e-3, 2.5e-3),
+            ablated=True,
         ),
         _paired(
             "vqgan",

@@ -1,11 +1,11 @@
-"""The usual GANs from noise, and an autoencoder, on Fashion-MNIST at 28×28."""
+"""The usual GANs from noise, on Fashion-MNIST at 28×28."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import l1_loss, pad, relu, softplus
+from torch.nn.functional import pad, softplus
 from torch.optim import Optimizer
 
 from examples.trainer.model import NOISE_SIZE, make_discriminator, make_generator
@@ -145,25 +145,6 @@ class LazyR1(Script):
             (slope,) = torch.autograd.grad(self.judge(real).sum(), real, create_graph=True)
             penalty = self.gamma / 2 * slope.square().sum() / self.batch
             descend(discriminator, self.interval * penalty)
-
-
-class Autoencoder(Script):
-    """Eight numbers an image, under an L1 and a hinge loss. Its samples are reconstructions."""
-
-    code, adversarial_weight = 8, 0.1
-
-    def networks(self) -> tuple[nn.Module, nn.Module]:
-        return nn.Sequential(_encoder(self.code), _decoder(self.code)), _encoder(1)
-
-    def step(self, generator: Optimizer, discriminator: Optimizer) -> None:
-        real = self.real_batch()
-        fake = self.draw(real)
-        hinge = relu(1 - self.judge(real)) + relu(1 + self.judge(fake.detach()))
-        descend(discriminator, hinge.mean())
-        descend(generator, l1_loss(fake, real) - self.adversarial_weight * self.judge(fake).mean())
-
-    def sample_inputs(self, count: int) -> Tensor:
-        return self.real[-count:]
 
 
 def _encoder(outputs: int) -> nn.Module:
