@@ -116,6 +116,7 @@ def swapped(kind: type[MinimaxSOAP], is_named: bool = True, **keywords: Any) -> 
 
 
 MINIMAX_SOAP, NO_PLAYER = "MinimaxSOAP", "without player"
+COST = "cost"  # It only times a run of ours and one of Adam.
 PRODIGY, SCHEDULE_FREE = "Prodigy", "Schedule-Free"
 
 PEERS = {"SOAP": Method(soap, momentum=0.95), "Muon": Method(muon, momentum=0.95)}
@@ -131,6 +132,7 @@ METHODS = {
     "Adam": Method(Adam),
     "RMSprop": Method(rmsprop),
     MINIMAX_SOAP: swapped(MinimaxSOAP),
+    COST: swapped(MinimaxSOAP),
     NO_PLAYER: swapped(MinimaxSOAP, is_named=False),
     PRODIGY: Method(prodigy),
     SCHEDULE_FREE: Method(schedule_free, averages=True),

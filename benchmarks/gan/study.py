@@ -13,6 +13,7 @@ from .arenas import Arena
 from .data import Sources
 from .methods import (
     ABLATIONS,
+    COST,
     METHODS,
     MINIMAX_SOAP,
     NO_PLAYER,
@@ -22,7 +23,7 @@ from .methods import (
     SCHEDULE_FREE,
 )
 from .tasks import Setting, Task
-from .training import READINGS, train
+from .training import READINGS, seconds, train
 
 FINALISTS, FINAL_SEEDS = 2, (0, 1)
 
@@ -58,6 +59,7 @@ class Study:
         task = self.task
         names = [task.baseline, "Adam", MINIMAX_SOAP, NO_PLAYER]
         names += [PRODIGY, SCHEDULE_FREE] if task.kind == "recipe" else []
+        names += [COST] if task.kind == "published" else []
         names += PEERS if task.peers else ()
         names += ABLATIONS if task.ablated else ()
         names += RIVALS if task.rivals else ()
@@ -78,6 +80,10 @@ class Study:
         if method in PEERS and not self.is_complete("Adam"):
             return False
         return all((method, *run) in self.runs for stage in self._stages(method) for run in stage)
+
+    def cost(self) -> float:
+        """The time of a whole run with MinimaxSOAP over that with fused Adam."""
+        return self.runs[COST, self.task.stock, 0]["cost"]
 
     def stock(self, method: str, reading: str, name: str = "distance") -> list[Any]:
         """One figure for each report seed, at the script's own settings."""
@@ -109,6 +115,9 @@ class Study:
     def _stages(self, method: str) -> Iterator[Runs]:
         """The runs that a method needs. Each stage may depend on the results of those before."""
         task = self.task
+        if method == COST:
+            yield [(task.stock, 0)]
+            return
         is_untuned = method not in ("Adam", SCHEDULE_FREE, *PEERS, *RIVALS)
         if is_untuned or method == task.baseline:
             yield _pairs([task.stock], task.report_seeds)
@@ -169,7 +178,12 @@ class Study:
 
     def _train(self, method: str, runs: Runs) -> None:
         notes = {"version": version} if (version := METHODS[method].version) else {}
-        outcomes = train(self.task, self.arena, METHODS[method], runs)
+        outcomes: Sequence[tuple[dict[str, Any], Any]]
+        if method == COST:
+            ours, adams = (seconds(self.task, self.arena, METHODS[m]) for m in (COST, "Adam"))
+            outcomes = [({"cost": round(ours / adams, 2)}, None)]
+        else:
+            outcomes = train(self.task, self.arena, METHODS[method], runs)
         self.folder.mkdir(parents=True, exist_ok=True)
         for run, (scores, _) in zip(runs, outcomes, strict=True):
             scores |= notes

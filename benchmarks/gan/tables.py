@@ -7,18 +7,7 @@ from itertools import pairwise
 from statistics import fmean, geometric_mean, median, stdev
 from typing import Any
 
-from .methods import (
-    ABLATIONS,
-    ANCHORS,
-    EQUAL_SECONDS,
-    MINIMAX_SOAP,
-    PEERS,
-    PRODIGY,
-    RIVALS,
-    SCHEDULE_FREE,
-    TUNED_LR,
-    WITH_LR,
-)
+from .methods import ABLATIONS, MINIMAX_SOAP, NO_PLAYER, PEERS, PRODIGY, RIVALS, SCHEDULE_FREE
 from .study import Study
 from .training import READINGS
 
@@ -26,6 +15,7 @@ Cell = Callable[[Study], str]
 Figures = Callable[[Study, str], list[float]]  # one for each seed, from a study and a reading
 Pair = tuple[Figures, Figures]
 
+OWN_KINDS = "recipe", "noise", "modes"  # the short tasks whose networks were written here
 FAILURE = 2  # times the median of Adam's seeds
 
 
@@ -41,7 +31,6 @@ def tuned(method: str) -> Figures:
 OURS, TUNED_ADAM = stock(MINIMAX_SOAP), tuned("Adam")
 AGAINST_ADAM = {
     "Over tuned Adam": (OURS, TUNED_ADAM),
-    "At equal seconds": (OURS, tuned(EQUAL_SECONDS)),
     "Over the recipe's Adam": (OURS, stock()),
 }
 
@@ -61,32 +50,44 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
     def beside_ours(columns: dict[str, Figures]) -> dict[str, Pair]:
         return {name: (each, TUNED_ADAM) for name, each in ({MINIMAX_SOAP: OURS} | columns).items()}
 
-    short = [study for study in studies if study.task.kind != "course"]
-    courses = [study for study in studies if study.task.kind == "course"]
+    def of(*kinds: str) -> list[Study]:
+        return [study for study in studies if study.task.kind in kinds]
+
+    short, own = of("published", *OWN_KINDS), of(*OWN_KINDS)
     means = {
-        "geometric mean": short,
-        "without autoencoder": [s for s in short if s.task.name != "autoencoder"],
-        "of the held-out tasks*": [s for s in short if s.task.held_out],
-        "of the recipes": [s for s in short if s.task.kind == "recipe"],
-        "of the images from noise": [s for s in short if s.task.kind == "noise"],
+        "geometric mean": own,
+        "with the published packages": short,
+        "all held-out tasks*": [s for s in short if s.task.held_out],
     }
     failures = {"Failed seeds, ours : Adam's": _failures((OURS, stock()))}
     ends = {"The end over the best": _end_over_best, "Our distance": _means(OURS)}
-    pretrained = {"Without an lr": (OURS, stock()), "With the recipe's": (stock(WITH_LR), stock())}
     peers = {f"{name}, tuned": tuned(name) for name in PEERS}
     learners = {PRODIGY: stock(PRODIGY), f"{SCHEDULE_FREE}, tuned": tuned(SCHEDULE_FREE)}
-    ablations = {name: stock(name) for name in ABLATIONS} | {TUNED_LR: tuned(TUNED_LR)}
     return {
-        "Against Adam": _ratios(short, AGAINST_ADAM, means, failures),
-        "Courses": _ratios(
-            courses, {n: p for n, p in AGAINST_ADAM.items() if "Over" in n}, {}, ends
-        ),
-        "Pretrained": _ratios([s for s in studies if s.task.pretrained], pretrained, {}),
+        "Published packages": on_packages(of("published")),
+        "Against Adam": _ratios(own, AGAINST_ADAM, means, failures),
+        "Courses": _ratios(of("course"), AGAINST_ADAM, {}, ends),
         "Peers": _ratios(having(*PEERS), beside_ours(peers)),
         "Peers without a schedule": _ratios(having(PRODIGY), beside_ours(learners)),
         "Minimax peers": _ratios(having(*RIVALS), beside_ours({n: tuned(n) for n in RIVALS})),
-        "Ablation": _ratios(having(*ABLATIONS), beside_ours(ablations)),
-        "Anchors": _ratios(having(*ANCHORS), beside_ours({n: stock(n) for n in ANCHORS})),
+        "Ablation": _ratios(having(*ABLATIONS), beside_ours({n: stock(n) for n in ABLATIONS})),
+    }
+
+
+def on_defaults(studies: Sequence[Study]) -> dict[str, str]:
+    """What is left of the gain without a player, and in a fine-tuning."""
+
+    def forgotten(method: str) -> Cell:
+        return _means(lambda study, reading: study.stock(method, reading, "forgotten"))
+
+    unnamed = {name: (stock(NO_PLAYER), other) for name, (_, other) in AGAINST_ADAM.items()}
+    scratch = {"from scratch": [study for study in studies if not study.task.pretrained]}
+    losses = {"Forgotten": forgotten(MINIMAX_SOAP), "By the recipe's Adam": forgotten("Adam")}
+    return {
+        "Without a player": _ratios(studies, unnamed, scratch),
+        "Pretrained": _ratios(
+            [s for s in studies if s.task.pretrained], AGAINST_ADAM, None, losses
+        ),
     }
 
 
@@ -98,9 +99,13 @@ def on_packages(studies: Sequence[Study]) -> str:
             method, s.best(method, r) if is_tuned else s.task.stock, r, "dinov2"
         )
 
-    pairs = {name: pair for name, pair in AGAINST_ADAM.items() if "Over" in name}
+    pairs = dict(AGAINST_ADAM)
     pairs["In DINOv2, over tuned Adam"] = in_dinov2(MINIMAX_SOAP, False), in_dinov2("Adam", True)
-    seconds: dict[str, Cell] = {"Seconds to tuned Adam's result, over Adam's": _seconds}
+    seconds: dict[str, Cell] = {
+        "Seconds to tuned Adam's result": lambda s: f"{seconds_to_adams(s):.2f}".replace(
+            "inf", "never"
+        )
+    }
     return _ratios(studies, pairs, None, seconds)
 
 
@@ -114,25 +119,23 @@ def share_until(courses: list[list[float]], distance: float) -> float:
     return math.inf
 
 
-def _seconds(study: Study) -> str:
-    """Of the averaged weights. Steps become seconds by a cost that was measured in one run."""
-    if (cost := study.stored_cost()) is None:
-        return ""
+def seconds_to_adams(study: Study) -> float:
+    """Our seconds to tuned Adam's last averaged distance, over those in which it first has it."""
     goal = fmean(study.tuned("Adam", "average"))
     adams = study.at("Adam", study.best("Adam", "average"), "average", "course")
     ours = share_until(study.stock(MINIMAX_SOAP, "average", "course"), goal)
-    return f"{cost * ours / min(1, share_until(adams, goal)):.2f}".replace("inf", "never")
+    return study.cost() * ours / min(1, share_until(adams, goal))
 
 
 def report(studies: Sequence[Study]) -> str:
     main = {"Adam": stock(), "Adam, tuned": TUNED_ADAM, MINIMAX_SOAP: OURS}
-    sections = published(studies) | {
-        "Published packages": on_packages([s for s in studies if s.task.kind == "published"]),
+    sections = published(studies) | on_defaults(studies)
+    sections |= {
         "Distances": _table(studies, _cells(main, _means)),
         "Range over the seeds, last weights": _table(studies, _cells(main, _range("last"))),
         "Range over the seeds, averaged": _table(studies, _cells(main, _range("average"))),
         "Adam's tuned lr, β₁, β₂": _table(studies, {r: _chosen(r) for r in READINGS}),
-        "Seconds": _table(studies, {"Over fused Adam's": lambda s: str(s.stored_cost() or "")}),
+        "Seconds": _table(studies, {"Over fused Adam's": lambda s: str(s.cost())}),
         **{s.task.name: _course(s) for s in studies if s.task.kind == "course"},
     }
     return "".join(f"\n### {title}\n\n{table}\n" for title, table in sections.items() if table)

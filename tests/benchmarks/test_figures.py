@@ -5,7 +5,7 @@ from statistics import geometric_mean
 
 import pytest
 
-from benchmarks.gan import study, tables, tasks
+from benchmarks.gan import quality, study, tables
 from support import ROOT
 
 README = " ".join((ROOT / "README.md").read_text("utf-8").split())
@@ -24,21 +24,21 @@ def rows(text):
 
 @pytest.fixture(scope="module")
 def studies():
-    return [
-        study.Study(task, study.RESULTS, None, study.REPORTED_RULE) for task in tasks.TASKS.values()
-    ]
+    reported = (task for task in quality.ALL.values() if task.kind != "tuning")
+    return [study.Study(task, study.RESULTS, None) for task in reported]
 
 
 def test_the_gan_table(studies):
-    measured = rows(tables.report(studies))
-    for label, row, column in [
-        ("All tasks, against tuned Adam", "geometric mean", 0),
-        ("without one task on which a seed of Adam fails", "without autoencoder", 0),
-        ("The held-out tasks, against tuned Adam", "of the held-out tasks*", 0),
-        ("with tuned Adam given as many seconds", "geometric mean", 1),
-        ("against the published settings", "geometric mean", 2),
+    both = tables.published(studies)
+    packages, own = rows(both["Published packages"]), rows(both["Against Adam"])
+    for label, cell in [
+        ("Six published packages, against tuned Adam", packages["geometric mean"][0]),
+        ("The same, against their own settings", packages["geometric mean"][1]),
+        ("All tasks, against tuned Adam", own["with the published packages"][0]),
+        ("The held-out tasks, against tuned Adam", own["all held-out tasks*"][0]),
+        ("All tasks, against their own settings", own["with the published packages"][1]),
     ]:
-        last, averaged = re.findall(r"[\d.]+", measured[row][column])
+        last, averaged = re.findall(r"[\d.]+", cell)
         assert f"{label} | {last} | {averaged} |" in README
 
 
@@ -57,9 +57,9 @@ def test_the_cost_of_a_step():
 
 
 def test_the_cost_of_a_whole_run(studies):
-    costs = [each.stored_cost() for each in studies if each.task.kind != "course"]
+    costs = [each.cost() for each in studies if each.task.kind == "published"]
     page = (ROOT / "docs/results/cost.md").read_text("utf-8")
-    assert f"{len(costs)} short tasks takes {geometric_mean(costs):.2f} times" in page
+    assert f"published packages takes {geometric_mean(costs):.2f} times" in page
     assert f"from {min(costs):.2f} to {max(costs):.2f} times" in page
 
 

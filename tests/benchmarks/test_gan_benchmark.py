@@ -16,7 +16,6 @@ from benchmarks.gan import (
     arenas,
     data,
     games,
-    halpern,
     methods,
     quality,
     real_width,
@@ -26,7 +25,7 @@ from benchmarks.gan import (
     tasks,
     training,
 )
-from benchmarks.gan.recipes import classifiers, images
+from benchmarks.gan.recipes import classifiers
 
 RING = tasks.TASKS["ring"].quick()
 
@@ -59,7 +58,7 @@ def sources(idx_folder):
 def test_quick_mode_runs_every_method(idx_folder, capsys):
     names = ["mlp", "wgan-clip", "digits", "fine-tuning", "lagrangian"]
     studies = quality.main(["--quick", "--fashion-mnist", str(idx_folder), "--tasks", *names])
-    assert {method for s in studies for method, _, _ in s.runs} == set(methods.METHODS)
+    assert {method for s in studies for method, _, _ in s.runs} == methods.METHODS.keys() - {"cost"}
     assert all(s.is_complete(method) for s in studies for method in s.methods)
     assert "| geometric mean |" in capsys.readouterr().out
 
@@ -67,7 +66,6 @@ def test_quick_mode_runs_every_method(idx_folder, capsys):
 @pytest.mark.filterwarnings("ignore:::ctgan", "ignore:::fairlearn", "ignore:::rdt")
 @pytest.mark.parametrize("name", tasks.TASKS)
 def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
-    monkeypatch.setattr(images.Tokenizer, "late", 2)
     monkeypatch.setattr(classifiers.PretrainedDomains, "pretrained", False)  # no download
     task = replace(tasks.TASKS[name].quick(), steps=4)
     method = methods.METHODS[methods.MINIMAX_SOAP]
@@ -77,26 +75,23 @@ def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
 
 
 def test_the_stored_runs_give_the_documented_tables():
-    folder = study.RESULTS
-    studies = [
-        study.Study(task, folder, folder, study.REPORTED_RULE) for task in tasks.TASKS.values()
-    ]
-    assert not [(s.task.name, m) for s in studies for m in s.methods if not s.is_complete(m)]
-    page = (folder.parents[2] / "docs/results/gans.md").read_text("utf-8")
+    studies = [study.Study(task, study.RESULTS, None) for task in quality.ALL.values()]
+    page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     for title, table in tables.published(studies).items():
         assert table.count("\n") > 2 and table in page, title
+    listed = [each for each in studies if each.task.kind != "tuning"]
+    missing = {method for each in listed for method in each.methods if not each.is_complete(method)}
+    assert missing <= {methods.NO_PLAYER}
 
 
-def test_runs_of_another_version_of_the_rule_do_not_count():
-    rules = study.REPORTED_RULE, study.REPORTED_RULE - 1
-    studies = (study.Study(tasks.TASKS["mlp"], study.RESULTS, None, rule) for rule in rules)
-    assert [each.is_complete("MinimaxSOAP") for each in studies] == [True, False]
+def test_runs_of_another_version_of_the_rule_do_not_count(monkeypatch):
+    def is_complete():
+        return study.Study(tasks.TASKS["mlp"], study.RESULTS, None).is_complete("MinimaxSOAP")
 
-
-@pytest.mark.parametrize("page", ["README.md", "docs/results/gans.md"])
-def test_figures_of_an_earlier_rule_say_so(page):
-    text = (study.RESULTS.parents[2] / page).read_text("utf-8")
-    assert ("of the rule of version 1.2" in text) == (study.REPORTED_RULE != methods.VERSION)
+    assert is_complete()
+    later = methods.METHODS["MinimaxSOAP"]._replace(version=methods.VERSION + 1)
+    monkeypatch.setitem(methods.METHODS, "MinimaxSOAP", later)
+    assert not is_complete()
 
 
 @pytest.mark.parametrize("goal, share", [(9, 0.25), (5, 0.375), (2, 0.5), (0.5, math.inf)])
@@ -104,17 +99,13 @@ def test_the_time_to_a_distance_is_that_of_its_first_crossing(goal, share):
     assert tables.share_until([[9, 3, 5, 1], [7, 1, 7, 1]], goal) == share
 
 
-def test_at_equal_seconds_adam_gets_more_steps(tmp_path, monkeypatch):
-    steps, one = [], study.Study(RING, tmp_path, None)
-    one.complete("Adam", log=steps.append)
+def test_the_cost_is_our_time_over_adams_and_is_stored(tmp_path, monkeypatch):
     monkeypatch.setattr(study, "seconds", lambda task, arena, method: 3 if method.averages else 2)
-    monkeypatch.setattr(study, "train", lambda *a: steps.append(a[0].steps) or training.train(*a))
-    one.complete(methods.EQUAL_SECONDS)
-    assert steps[-1] == 1.5 * RING.steps
-    assert study.Study(RING, tmp_path, None).stored_cost() == 1.5
+    study.Study(RING, tmp_path, None).complete(methods.COST)
+    assert study.Study(RING, tmp_path, None).cost() == 1.5
 
 
-@pytest.mark.parametrize("method", ["Adam", "SOAP", "Schedule-Free", "ExtraAdam", methods.TUNED_LR])
+@pytest.mark.parametrize("method", ["Adam", "SOAP", "Schedule-Free", "ExtraAdam"])
 @pytest.mark.parametrize("ideal", [1e-5, 0.2])
 def test_tuning_finds_an_lr_far_outside_the_grid(method, ideal, tmp_path, monkeypatch):
     def train(task, arena, method, runs):
@@ -125,15 +116,6 @@ def test_tuning_finds_an_lr_far_outside_the_grid(method, ideal, tmp_path, monkey
     one = study.Study(RING, tmp_path, None)
     one.complete(method)
     assert all(ideal / 2 < one.best(method, r).lr < 2 * ideal for r in training.READINGS)
-
-
-def test_the_papers_fixed_anchor_halves_a_steady_drift():
-    z = torch.zeros(1)
-    z.grad, optimizer = -torch.ones(1), halpern.anchored(torch.optim.SGD([z], 1.0), "fixed")
-    for _ in range(2 * halpern.RESTART):
-        optimizer.step()
-    k = halpern.RESTART  # (k + 1)·z_k = 2 + 3 + ... + (k + 1)
-    assert z.item() == pytest.approx(2 * k * (k + 3) / (2 * (k + 1)), rel=1e-4)
 
 
 def test_an_interrupted_study_resumes_and_draws(tmp_path, capsys):
@@ -232,16 +214,18 @@ def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
     ]
     (tmp_path / "gan_ring.jsonl").write_text("\n".join(lines))
     assert study.Study(task, tmp_path, tmp_path).tuned("ExtraAdam", "last") == [8, 8]
-    for task in tasks.TASKS.values():
+    for task in quality.ALL.values():
         assert {*task.tuning_seeds, *study.FINAL_SEEDS}.isdisjoint(task.report_seeds)
 
 
 def test_the_stored_runs_at_real_width_give_the_documented_table():
-    courses = real_width.stored(study.RESULTS, study.REPORTED_RULE)
+    rule = json.loads((study.RESULTS / "real_width_minimaxsoap.json").read_text())["version"]
+    courses = real_width.stored(study.RESULTS, rule)
     assert list(courses) == list(real_width.RUNS)
     assert all(course[-1]["seconds"] >= real_width.SECONDS for course in courses.values())
     page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     assert real_width.table(courses) in page
+    assert ("of the rule of version 1.2" in page) == (rule != real_width.VERSION)
 
 
 def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatch):

@@ -62,7 +62,7 @@ def short(name):
     return replace(PUBLISHED[name], steps=4, samples=8)
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", PACKAGES)
 def test_a_run_is_scored_along_its_course_and_repeats(name, sources):
     task = short(name)
     arena, run = task.load(sources, task.steps), (task.stock, task.report_seeds[0])
@@ -75,7 +75,7 @@ def test_a_run_is_scored_along_its_course_and_repeats(name, sources):
         assert ("dinov2" in score) == (name != "vocos")
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", PACKAGES)
 def test_a_run_that_diverges_is_infinitely_far(name, sources):
     task = short(name)
     run = task.stock._replace(lr=1e30), task.report_seeds[0]
@@ -95,13 +95,13 @@ def test_the_tokenizers_discriminator_waits_for_its_start(sources):
 
 
 def test_half_of_the_tasks_are_held_out():
-    assert 2 * sum(task.held_out for task in PUBLISHED.values()) == len(PUBLISHED)
+    assert 2 * sum(PUBLISHED[name].held_out for name in PACKAGES) == len(PACKAGES)
 
 
-@pytest.mark.parametrize("task", PUBLISHED.values(), ids=PUBLISHED)
-def test_the_stored_runs_have_ten_points_and_their_seconds(task):
-    for run in study.Study(task, study.RESULTS, None).runs.values():
-        assert len(run["seconds"]) == len(run["average"]["course"]) == 10
+@pytest.mark.parametrize("name", PACKAGES)
+def test_the_stored_runs_have_ten_points_and_their_seconds(name):
+    for run in study.Study(PUBLISHED[name], study.RESULTS, None).runs.values():
+        assert "cost" in run or len(run["seconds"]) == len(run["average"]["course"]) == 10
 
 
 def test_a_missing_package_is_named_with_the_way_to_install_it():

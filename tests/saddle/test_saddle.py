@@ -145,3 +145,11 @@ def test_misuse_is_explained():
         with pytest.raises((ValueError, TypeError), match=message):
             attempt()
     assert (x, y, x.grad, y.grad) == (2, 3, None, None)
+
+
+def test_the_lipschitz_estimate_leaves_the_running_statistics_alone():
+    generator, critic = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4)), nn.Linear(4, 1)
+    before = [buffer.clone() for buffer in generator.buffers()]
+    game = SaddleOperator(generator, critic)
+    assert game.estimate_lipschitz(lambda: critic(generator(batch(0))).tanh().mean(), 3) > 0
+    assert_same(list(generator.buffers()), before)

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._base import shards, zero
+from .batchnorm import frozen_statistics
 from .lipschitz import differentiate, jacobian_norm
 
 Losses = Tensor | Sequence[Tensor]
@@ -138,6 +139,7 @@ class SaddleOperator:
         """The norm of G's Jacobian at the current weights, by power iteration.
 
         That is R for a quadratic game, approached from below, and only a local value otherwise.
+        The running statistics of players that are modules stay as they are.
         It needs second derivatives, so call it before the players are wrapped in DDP or FSDP2.
         """
         if not isinstance(iterations, int) or iterations < 1:
@@ -147,7 +149,7 @@ class SaddleOperator:
                 "estimate_lipschitz() needs second derivatives, which DDP and FSDP2 do not give. "
                 "Call it on the players before they are wrapped."
             )
-        with torch.enable_grad():
+        with torch.enable_grad(), frozen_statistics(*self._modules):
             losses = self._evaluate(closure)
             players = [[p for p in params if p.requires_grad] for params in self._players]
             # The second player's sign does not change the Jacobian's singular values.

@@ -65,7 +65,7 @@ class ClassToken(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.body = copy.deepcopy(pictures.dinov2())
+        self.body: Any = copy.deepcopy(pictures.dinov2())
         self.body.embeddings.mask_token.requires_grad_(False)  # No image has a mask.
 
     def forward(self, images: Tensor) -> Tensor:
