@@ -22,7 +22,7 @@ _OLD_MODULES = (
 )
 _ADAPT = ("adapt", "growth", "learned_push", "learned_growth", "growth_ceiling", "lr_peak", "votes")
 _GONE = (*_ADAPT, "learned", "last_beta", "first_lr", "clock")
-_NEW_IN_MINIMAX_ADAM = {"player": None, "relative_step": False, "optimism": 1.0, "anchor": None}
+_NEW_IN_MINIMAX_ADAM = {"player": None, "relative_step": False, "optimism": None, "anchor": None}
 
 
 def stand_in_for_old_modules(package: Any) -> None:
@@ -107,12 +107,14 @@ def _format_5(old: Group, entries: Entries) -> tuple[Group, Entries]:
     group: Group = options(old) | {"format_version": 5, "averaged": averaged}
     if old["method"] == "MinimaxAdam":
         peak = max(abs(float(old[name])) for name in ("lr", "first_lr") if name in old)
-        new = _NEW_IN_MINIMAX_ADAM | {"peak_lr": peak}
-        group = {name: value for name, value in new.items() if name != "player"} | group
-    peak = float(group["peak_lr"])  # Each group took its full step at its own peak.
-    group["peak_lr"] = 1.0 if group.pop("at_placeholder", False) else peak, peak, True, True
-    if group.get("player") not in ("generator", "discriminator"):
-        group["anchor"] = group["anchor"] or "moving"  # A bound would shrink what has grown.
+        new = {name: value for name, value in _NEW_IN_MINIMAX_ADAM.items() if name != "player"}
+        group = new | group | {"peak_lr": peak, "relative_step": False}
+    if {"relative_step", "peak_lr"} <= group.keys():
+        peak = float(group["peak_lr"])  # Each group took its full step at its own peak.
+        group["peak_lr"] = 1.0 if group.pop("at_placeholder", False) else peak, peak, True, True
+        group["optimism"] = None if group["optimism"] == 1 else group["optimism"]  # the default
+        if group.get("player") not in ("generator", "discriminator"):
+            group["anchor"] = group["anchor"] or "moving"  # A bound would shrink what has grown.
     state = {key: dict(entry) for key, entry in entries.items()}
     for entry in filter(None, state.values()):
         if old["method"] == "MinimaxAdam" and {"step", "exp_avg"} <= entry.keys():

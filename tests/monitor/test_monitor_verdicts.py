@@ -313,8 +313,8 @@ def test_a_player_is_followed_when_its_optimizer_changes(kind, change):
     "make, words",
     [
         (lambda params: EAG(params, lipschitz=1), "raise lipschitz"),
-        (MinimaxSOAP, "relative_step"),
-        (lambda params: MinimaxSOAP(params, 0.01), "divide lr"),
+        (MinimaxSOAP, "divide step_scale"),
+        (torch.optim.Adam, "divide lr"),
     ],
 )
 def test_the_advice_is_in_the_optimizers_own_terms(make, words):

@@ -181,6 +181,8 @@ class BaseOptimizer(torch.optim.Optimizer):
             if "format_version" not in group:
                 self._complete(whole := {**self.defaults, **group}, checks_keys=False)
                 group.update(whole)
+                for name in group.keys() - whole.keys():  # optional ones that are not set
+                    del group[name]
 
     def _check_step(self) -> None:
         self._check_call("step()")

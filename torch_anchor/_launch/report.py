@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch.optim import Optimizer
 
 from .._base.options import caller_level
+from .._monitor.hooks import untraced
 
 
 def say(message: str) -> None:
@@ -38,7 +39,7 @@ class Outcome:
     def __init__(self, optimizer: Optimizer, title: str, is_launched: bool) -> None:
         self._title, self._words, self.steps = title, "", 0
         self._is_launched, self._has_explained = is_launched, False
-        self._step_hook = optimizer.register_step_post_hook(self._explain_steps)
+        self._step_hook = optimizer.register_step_post_hook(untraced(self._explain_steps))
         self._follow(optimizer)
         self._hook = optimizer.register_load_state_dict_post_hook(self._follow)
         self._finish = weakref.finalize(optimizer, self._put_into_words)

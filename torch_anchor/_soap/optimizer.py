@@ -37,8 +37,10 @@ _RULES: dict[str, options.Rule] = {
     ),
     "rotate": FLAG,
     "capturable": FLAG,
-    "step_scale": NON_NEGATIVE,
-    "optimism": (lambda x: x is None or NON_NEGATIVE[0](x), f"None, or {NON_NEGATIVE[1]}"),
+    **dict.fromkeys(
+        ("step_scale", "optimism"),
+        (lambda x: x is None or NON_NEGATIVE[0](x), f"None, or {NON_NEGATIVE[1]}"),
+    ),
     "anchor": (one_of(None, *_ANCHORS), f"None, {', '.join(map(repr, _ANCHORS))}"),
 }
 

@@ -76,7 +76,7 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
         anchor="moving" if anchor == "bounded" and not (is_network or group["anchor"]) else anchor,
         betas=(beta1, rule.BETAS[1] if is_fresh and group["optimism"] is None else beta2),
         optimism=group["optimism"],
-        scale=group.get("step_scale", 1),
+        scale=1 if group.get("step_scale") is None else group["step_scale"],
         lr=lr,
         share=lr / full,
         has_lr=has_lr,
