@@ -81,6 +81,7 @@ PLAYERS = {
     "LoRA, inputs first": (lambda: [fresh(64, 8), torch.zeros(8, 64)], "TT"),
     "LoRA on a kernel": (lambda: [fresh(8, 64, 3, 3), torch.zeros(64, 8, 1, 1)], "TT"),
     "LoRA and a head": (lambda: [*lora(), square(), square(), square()], "TTFFF"),
+    "MobileNet": (lambda: [fresh(8, 64), torch.ones(8), fresh(64, 8), bias()], "FFFF"),
     "a hidden layer": (lambda: [fresh(64, 16), fresh(16, 64)], "FF"),
     "tiny": (lambda: [*nn.Linear(4, 6).parameters(), *nn.Linear(6, 1).parameters()], "FFFF"),
     "tiny, and grown": (lambda: [nn.Linear(4, 6).weight, torch.randn(1, 6)], "TT"),
@@ -127,7 +128,7 @@ def test_the_bias_of_a_small_layer_takes_as_small_steps():
     assert strides(0) == pytest.approx([full, gain])
 
 
-def test_a_network_without_a_player_cannot_grow_ever_more_sure():
+def test_a_network_without_a_player_is_held_back_as_it_grows_ever_more_sure():
     def norm(**options):
         torch.manual_seed(0)
         critic = nn.Sequential(nn.Linear(16, 32), nn.ReLU(), nn.Linear(32, 1))
@@ -139,7 +140,7 @@ def test_a_network_without_a_player_cannot_grow_ever_more_sure():
             optimizer.step()
         return critic[2].weight.norm()
 
-    assert norm() < norm(anchor="moving") / 2
+    assert norm() < 0.9 * norm(anchor="moving")
 
 
 def test_the_matrices_of_a_game_may_grow_without_bound():
@@ -170,3 +171,17 @@ def test_a_layer_that_skips_every_step_is_reported_by_name(start):
     with pytest.warns(RuntimeWarning, match=r"1 tensor.*ill.weight of the shape \(4, 4\)") as seen:
         run(300, lambda _: True)
     assert seen[0].filename == __file__
+
+
+def test_a_network_without_a_player_still_fits_data_in_large_units():
+    def error(make):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Linear(16, 32), nn.ReLU(), nn.Linear(32, 16))
+        optimizer = make(network.parameters(), 1e-3)
+        for x in torch.randn(500, 64, 16):
+            optimizer.zero_grad()
+            (loss := (network(x) - 100 * x.sin()).square().mean()).backward()
+            optimizer.step()
+        return loss
+
+    assert error(MinimaxSOAP) < error(torch.optim.Adam)

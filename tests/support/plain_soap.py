@@ -75,7 +75,9 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=None, **r
             strength = min(max(growth, 1), 2) ** 4
             if role["anchor"] == "bounded":
                 walk = 1 + 100 * math.log(1 + k / 100) * (step * size / max(first, default)) ** 2
-                strength = (min(max(growth / walk**0.5, 1), 2) ** 4 - 1) * (first >= default / 40)
+                strength = (min(max(growth / walk**0.5, 1), 1.15) ** 4 - 1) * (
+                    first >= default / 40
+                )
             pull = live * 70 * strength / (k + 3000)
         length = min(1, k / 50) * step * size / math.sqrt(1 + k / 100)
         move = d * (min(max(length, lr), role.get("headroom", 1) * lr) if lr else length)

@@ -28,7 +28,7 @@ Verdicts = dict[Tensor, bool | None]
 def verdicts(groups: Sequence[Sequence[Tensor]], known: Mapping[Tensor, bool]) -> Verdicts:
     """Judge every parameter that is not ``known``. Doubt goes to trained, which is only slower."""
     layers = [param for group in groups for param in group if is_matrix(param)]
-    adapters = _adapters(layers)
+    adapters = _adapters([param for group in groups for param in group])
     own = {p: known[p] if p in known else p not in adapters and _looks_fresh(p) for p in layers}
     if set(own.values()) == {None} and all(map(_looks_like_torchs, layers)):
         own = dict.fromkeys(layers, True)
@@ -59,17 +59,19 @@ def _filled_in(layers: list[Tensor], own: Verdicts) -> Verdicts:
     return {param: all(each) if each else None for param, each in near.items()}
 
 
-def _adapters(layers: list[Tensor]) -> set[Tensor]:
+def _adapters(params: list[Tensor]) -> set[Tensor]:
     """Find LoRA's pairs, which sit on a trained model that the optimizer may never see.
 
     A network of its own can have a bottleneck too, but neither a zero half nor little else. With
     the inputs first a pair has the shapes of a hidden layer, and so must show both signs.
     """
     found: set[Tensor] = set()
+    layers, adjacent = list(filter(is_matrix, params)), dict(pairwise(params))
     for inputs_first in (False, True):
         pairs = [pair for pair in pairwise(layers) if _is_bottleneck(*pair, inputs_first)]
+        bare = sum(adjacent[down] is up for down, up in pairs)  # with no bias or gain between
         for pair in pairs:
-            signs = 4 * len(pairs) > len(layers), any(map(_is_zero, pair))
+            signs = 4 * bare > len(layers), any(map(_is_zero, pair))
             found.update(pair if sum(signs) > inputs_first else ())
     return found
 

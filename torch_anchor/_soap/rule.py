@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.scalars import larger
+
 VERSION = 4
 """Rises with each change of the default steps. The benchmark stores it with its runs."""
 
@@ -31,6 +33,7 @@ _LARGEST_SIZE = 0.2  # Equalised layers and embeddings start at 1, and would tak
 _NEARLY_ZERO = 1 / 40  # of the default size. A codebook starts below it, and a SIREN above.
 _VECTOR_SIZE = 0.1  # A bias starts at zero and a gain at one, and neither says how far to go.
 _SLOW_PULL, _SLOW_DELAY = 10, 3000  # The slow pull is 10/(k + 3000) in a step.
+_EXCESS = 1.15  # counts up to here, so that a network that must grow can outpace the bound
 _ANCHORS_SHARE = 0.1  # of the slow pull at first. It fades as the pull does, so the anchor settles.
 _FAST_PULL = 0.1  # The close anchor and the weights each go this share of the way to the other.
 _MEMORY = 0.96  # of a covariance, in each of its updates
@@ -157,8 +160,9 @@ def slow_pull(layer: Layer, growth: Tensor, stride: Tensor, pace: Pace) -> Tenso
     """Return Halpern's rate for each entry, for a whole period. It is zero for a bias or a gain."""
     if pace.anchor == "bounded":  # It spares the growth that steps at random would give.
         squares = _DECAY_STEPS * (layer.k / _DECAY_STEPS).log1p()
-        walk = (1 + squares * (stride * (pace.scale * pace.first_step)).square()).sqrt()
-        strength = (growth / walk).nan_to_num(0).clamp(1, 2) ** 4 - 1
+        first_step = pace.scale * pace.first_step * larger(pace.share, 1)
+        walk = (1 + squares * (stride * first_step).square()).sqrt()
+        strength = (growth / walk).nan_to_num(0).clamp(1, _EXCESS) ** 4 - 1
     else:
         strength = growth.clamp(max=2) ** 4
     rate = PERIOD * _SLOW_PULL * strength / (layer.k + _SLOW_DELAY)
