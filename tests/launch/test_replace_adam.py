@@ -237,7 +237,7 @@ def test_ctgan(tmp_path, capsys):
     assert {"operator/norm_squared/_generator", "operator/norm_squared/discriminator"} < tags(
         tmp_path
     )
-    assert capsys.readouterr().err.count("ctgan.py:") == 4
+    assert capsys.readouterr().err.count("ctgan.py:") == 6
     built[0].eval()
     assert np.isfinite(model.sample(20)["x"]).all()
 

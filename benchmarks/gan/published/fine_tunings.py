@@ -65,8 +65,8 @@ class ClassToken(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.body: Any = copy.deepcopy(pictures.dinov2())
-        self.body.embeddings.mask_token.requires_grad_(False)  # No image has a mask.
+        self.body = copy.deepcopy(pictures.dinov2())
+        self.body.get_parameter("embeddings.mask_token").requires_grad_(False)  # It is unused.
 
     def forward(self, images: Tensor) -> Tensor:
         return self.body(pictures.standardised(images, 42)).pooler_output
