@@ -83,9 +83,7 @@ def _own_folder(folder: Any, origin: str) -> str:
     if not isinstance(folder, str | os.PathLike):
         raise ValueError(f"Got {folder!r} for the averaged copies. Give the path of a folder.")
     path = Path(origin, Path(folder).expanduser()).resolve()
-    nearest = next(filter(os.path.exists, (path, *path.parents)))
-    is_writable = nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
-    if not is_writable or Path(origin).resolve().is_relative_to(path):
+    if board.obstacle_to(path) or Path(origin).resolve().is_relative_to(path):
         raise ValueError(
             f"The averaged copies cannot go into {path}. They need a folder of their own that you "
             "can write to: name one with --average-folder, or average_folder=."

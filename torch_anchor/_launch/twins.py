@@ -56,9 +56,10 @@ class Twins:
                 "twin. Call averaged_state_dict() on all ranks."
             )
         shapes = self._averages.shapes()
-        if not (
-            tensors := [each for each in saved.tensors() if each.shape in shapes] if shapes else []
-        ):
+        if not shapes:
+            return
+        tensors = [tensor for tensor in saved.tensors() if tensor.shape in shapes]
+        if not tensors:
             return
         matcher = Matcher(averages := self._averages.now())
         weights = set(map(matcher.weight_of, tensors)) - {None}

@@ -72,13 +72,18 @@ class Board:
             getattr(self._writer, method)(*arguments)
 
 
+def obstacle_to(folder: Path) -> Path | None:
+    """Return the nearest path that exists, if it keeps us from writing into this folder."""
+    nearest = next(filter(os.path.exists, (folder, *folder.parents)))
+    return None if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK) else nearest
+
+
 def usable_folder(folder: Any) -> str:
     """Return the folder's absolute path, or raise now what would fail at the first step."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
         raise ValueError(f"Got {folder!r} for Monitor to log into. Give the path of a folder.")
     path = Path(folder).expanduser().absolute()
-    nearest = next(filter(os.path.exists, (path, *path.parents)))
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+    if nearest := obstacle_to(path):
         raise ValueError(
             f"Monitor cannot log into {path}: {nearest} is no folder that you can write to. "
             "Give another folder."

@@ -247,9 +247,12 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
         is_eager = not (group.get("capturable") and capture.is_running())
-        for batch in self._batches(player, group):
+        planned, rotates = self._batches(player, group), self._rotates(group)
+        kinds = {batch.is_fresh for batch in planned}
+        paces = {is_fresh: pace_of(player, group, is_fresh, rotates, k) for is_fresh in kinds}
+        for batch in planned:
             params, gradients = batch.params, self._gradients(batch.params, group)
-            pace = pace_of(player, group, batch.is_fresh, self._rotates(group), k)
+            pace = paces[batch.is_fresh]
             with torch.autocast(params[0].device.type, enabled=False):
                 numbers = batch.count(gradients, pace.betas[1], k % rule.PERIOD == 0)
                 is_clean = player.may_read and all(numbers["counts"].tolist())
@@ -390,8 +393,8 @@ def _begun_again(entry: dict[str, Any], with_average: bool) -> dict[str, Any]:
     """Let a layer go on with new moments. One that Adam has stepped is a trained one."""
     kept = entry.keys() & {ema.AVERAGE, ema.CHECKSUM, REMAINDER} if with_average else ()
     steps = float(entry.get(COUNTER, 0))
-    earlier = steps if with_average and stacks.was_fresh(entry) else -1 - steps if steps else 0
-    scales = torch.tensor([0, 0, 0, float(earlier), 0], device="cpu")
+    is_fresh = not steps or (with_average and stacks.was_fresh(entry))
+    scales = torch.tensor([0, 0, 0, steps if is_fresh else -1 - steps, 0], device="cpu")
     return {name: entry[name] for name in kept} | {COUNTER: 0, stacks.SCALES: scales}
 
 
