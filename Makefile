@@ -31,8 +31,9 @@ check-results: $(VENV)/.dev $(VENV)/.benchmarks
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/benchmarks
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m peers
 
-gpu-report: $(VENV)/.dev $(VENV)/.benchmarks
-	$(BIN)/python -m benchmarks.cost.gpu_report
+# It installs nothing, so that it runs on a machine without a network.
+gpu-report:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m benchmarks.cost.gpu_report
 
 # The same tests on the oldest Python, with every dependency at its floor.
 test-oldest: $(OLDEST_VENV)/.floors

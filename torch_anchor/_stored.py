@@ -4,12 +4,15 @@ The names and numbers here are those of the stored data, and so never follow the
 """
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ._base.shards import gathered
 
 Group = dict[str, Any]
 Entries = dict[Any, dict[str, Any]]
@@ -22,6 +25,7 @@ _OLD_MODULES = (
 )
 _ADAPT = ("adapt", "growth", "learned_push", "learned_growth", "growth_ceiling", "lr_peak", "votes")
 _GONE = (*_ADAPT, "learned", "last_beta", "first_lr", "clock")
+_BASES = "basis_outputs", "basis_inputs", "basis_kernel"
 _NEW_IN_MINIMAX_ADAM = {"player": None, "relative_step": False, "optimism": None, "anchor": None}
 
 
@@ -49,11 +53,13 @@ def defaults(old: Group, group: Group) -> Group:
     return options(old) | (_NEW_IN_MINIMAX_ADAM if group["method"] == "MinimaxAdam" else {})
 
 
-def upgraded(group: Group, entries: Entries) -> tuple[Group, Entries]:
+def upgraded(
+    group: Group, entries: Entries, params: Sequence[Tensor] = ()
+) -> tuple[Group, Entries]:
     """Return a stored group and the state of its parameters in today's format, as copies."""
     if not is_old(group):
         return group, entries
-    return _frozen(group, entries) if _has_adapt(group) else _format_5(group, entries)
+    return _frozen(group, entries) if _has_adapt(group) else _format_5(group, entries, params)
 
 
 def beside_adams_moments(entry: dict[str, Any]) -> dict[str, Any]:
@@ -99,7 +105,7 @@ def _frozen(old: Group, entries: Entries) -> tuple[Group, Entries]:
     return group, state
 
 
-def _format_5(old: Group, entries: Entries) -> tuple[Group, Entries]:
+def _format_5(old: Group, entries: Entries, params: Sequence[Tensor]) -> tuple[Group, Entries]:
     """``average=True`` counted rounds of seven steps, and format 3 nothing else."""
     rounds, *later = map(float, old["averaged"])
     steps, usual = later or (7 * rounds, 0.0)
@@ -116,7 +122,7 @@ def _format_5(old: Group, entries: Entries) -> tuple[Group, Entries]:
         if group.get("player") not in ("generator", "discriminator"):
             group["anchor"] = group["anchor"] or "moving"  # A bound would shrink what has grown.
     state = {key: dict(entry) for key, entry in entries.items()}
-    for entry in filter(None, state.values()):
+    for entry, param in zip(state.values(), params, strict=False):
         if old["method"] == "MinimaxAdam" and {"step", "exp_avg"} <= entry.keys():
             entry.update(beside_adams_moments(entry))
             entry.pop("probe", None)  # A partial load has left that of the template.
@@ -126,6 +132,25 @@ def _format_5(old: Group, entries: Entries) -> tuple[Group, Entries]:
             age, mean, size, count, square = entry["scales"].unbind()
             first = torch.where(square > 0, (square / count).sqrt(), -1)
             entry["scales"] = torch.stack([age, mean, size, old["iteration"] - age, first])
+            if entry.keys() & set(_BASES):
+                _in_tiles(entry, param)
             if "momentum" in entry:  # It was that of the directions.
                 entry["momentum"] = torch.zeros_like(entry["momentum"])
     return group, state
+
+
+def _in_tiles(entry: dict[str, Any], param: Tensor) -> None:
+    """The variance was in the order (outputs, kernel, inputs), and a thin table had large bases."""
+    variance, widths = gathered(entry["variance"]), [1, 1]
+    entries = variance.numel() if is_lazy(param) else param.numel() * (1 + param.is_complex())
+    for axis, name in ((axis, name) for axis, name in enumerate(_BASES[:2]) if name in entry):
+        blocks, widths[axis], _ = entry[name].shape
+        if blocks * widths[axis] ** 2 > max(entries, 1 << 20):
+            size = entries // (len(param) * variance.shape[1]) if axis else len(param)
+            rows = variance.transpose(0, 2 * axis)
+            unrotated = entry.pop(name).square() @ rows.reshape(blocks, widths[axis], -1)
+            variance = unrotated.view(rows.shape)[:size].transpose(0, 2 * axis)
+            widths[axis] = 1
+            del entry[name.replace("basis", "covariance")]
+    tiles = variance.unflatten(2, (-1, widths[1])).unflatten(0, (-1, widths[0]))
+    entry["variance"] = tiles.permute(0, 3, 2, 1, 4).reshape(variance.shape).contiguous()

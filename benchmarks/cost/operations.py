@@ -4,28 +4,25 @@ Run: python -m benchmarks.cost.operations
 """
 
 import contextlib
-import functools
-import statistics
+import math
 from collections.abc import Iterator
+from statistics import fmean
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from torch_anchor import AnchoredAdam, MinimaxAdam, MinimaxSOAP
+from .models import GANS, Shapes, our_optimizers, parameters, set_age
 
-from .models import MODELS, Maker, Shapes
-
-AGE, STEPS = 1000, 54  # MinimaxSOAP refreshes its bases twice in these steps.
-READ = "_local_scalar_dense"
-OPTIMIZERS: dict[str, Maker] = {
-    "MinimaxSOAP": functools.partial(MinimaxSOAP, player="discriminator"),
-    "MinimaxAdam": MinimaxAdam,
-    "AnchoredAdam": AnchoredAdam,
-}
+AGE, STEPS = 1000, 27  # One of these steps refreshes the bases.
+FACTORISATION = "linalg_cholesky_ex"
+_ALLOCATIONS = ("empty", "empty_like", "new_empty")
+_OVERWRITES = ("copy_", "zero_", "fill_", "_foreach_copy_")
 
 
 class WithoutDeviceGuard(TorchFunctionMode):
@@ -36,6 +33,7 @@ class WithoutDeviceGuard(TorchFunctionMode):
     ) -> Any:
         operators: dict[Any, Any] = {
             Tensor.copy_: torch.ops.aten.copy_,
+            Tensor.contiguous: torch.ops.aten.contiguous,
             Tensor.__invert__: torch.ops.aten.bitwise_not,
             Tensor.__getitem__: _rows,
         }
@@ -57,57 +55,81 @@ def fake_tensors() -> Iterator[None]:
 class Calls(TorchDispatchMode):
     """Records the operations. On fake tensors it skips in-place list kernels: some have no rule."""
 
-    def __init__(self, fake: bool = False) -> None:
+    def __init__(self, fake: bool = False, keeps_arguments: bool = True) -> None:
         super().__init__()
-        self.fake = fake
+        self.fake, self.keeps_arguments = fake, keeps_arguments
         self.calls: list[tuple[str, Any, dict[str, Any]]] = []
+        self.traffic = 0  # the bytes that they read and write
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = op.overloadpacket.__name__
-        if not op.is_view and op.namespace == "aten" and name != "empty_like":
-            self.calls.append((name, args, kwargs or {}))
-        if self.fake and name.startswith(("_foreach", "_fused")) and name.endswith("_"):
-            return None
-        return op(*args, **(kwargs or {}))
+        is_skipped = self.fake and name.startswith(("_foreach", "_fused")) and name.endswith("_")
+        result = None if is_skipped else op(*args, **(kwargs or {}))
+        if not op.is_view and op.namespace == "aten" and name not in _ALLOCATIONS:
+            self.calls.append(
+                (name, args, kwargs or {}) if self.keeps_arguments else (name, (), {})
+            )
+            read = args[1:] if name in _OVERWRITES else args
+            self.traffic += _bytes(read) + _bytes(args[0] if result is None else result)
+        return result
 
     def named(self, *starts: str) -> list[tuple[str, Any, dict[str, Any]]]:
         return [call for call in self.calls if call[0].startswith(starts)]
 
 
-class _AnsweredCalls(Calls):
-    """A fake tensor has no value, so a read gets a 1, and the step goes on."""
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if op.overloadpacket.__name__ != READ:
-            return super().__torch_dispatch__(op, types, args, kwargs)
-        self.calls.append((READ, args, {}))
-        return 1
+def _bytes(tensors: Any) -> int:
+    """An axis that is only broadcast is read once."""
+    return sum(
+        x.element_size() * math.prod(n for n, s in zip(x.shape, x.stride(), strict=True) if s)
+        for x in filter(torch.is_tensor, tree_leaves(tensors))
+    )
 
 
-def count(make: Maker, shapes: Shapes) -> tuple[list[int], int]:
-    """The operations in each of some steps, and the reads from the device in all of them."""
+def in_steps(players: list[Shapes]) -> dict[str, float]:
+    """The ordinary step has the fewest launches. A read of a fake tensor would raise."""
     with fake_tensors():
-        params = [torch.empty(shape, device="cuda") for shape in shapes]
+        tensors = [[torch.empty(shape, device="cuda") for shape in each] for each in players]
+        params = [param for each in tensors for param in each]
         for param in params:
             param.grad = torch.empty_like(param)
-        optimizer: Any = make(params)
-        steps = []
-        for index in range(-2, STEPS):
-            with _AnsweredCalls(fake=True) as calls:
-                optimizer.step()
-            steps += [calls] * (index >= 0)
-            for count in getattr(optimizer, "_step_counts", {}).values() if index == -1 else ():
-                count[0] = AGE
-    return [len(calls.calls) for calls in steps], sum(len(calls.named(READ)) for calls in steps)
+        optimizers, steps = our_optimizers(tensors), []
+        for index in range(1 + STEPS):
+            with Calls(fake=True) as calls:
+                for optimizer in optimizers:
+                    optimizer.step()
+            steps.append((len(calls.calls), calls.traffic, len(calls.named(FACTORISATION))))
+            for optimizer in optimizers if index == 0 else ():
+                set_age(optimizer, AGE)
+    launches, traffic, factorisations = zip(*steps[1:], strict=True)
+    return {
+        "Launches in an ordinary step": min(launches),
+        "Launches in the mean": fmean(launches),
+        "Launches in a refreshing step": max(launches),
+        "Factorisations in it": max(factorisations),
+        "Sweeps over the weights in an ordinary step": min(traffic) / _bytes(params),
+    }
+
+
+def in_eval_and_train(players: list[Shapes]) -> int:
+    """These read values, so the tensors are real, and only claim that they are not on a CPU."""
+    with mock.patch.object(Tensor, "is_cpu", False):
+        optimizers = our_optimizers(list(map(parameters, players)), rotate=False, anchor="none")
+        for optimizer in optimizers:
+            optimizer.step()
+        with Calls(keeps_arguments=False) as calls:
+            for optimizer in optimizers:
+                optimizer.eval().train()
+    return len(calls.calls)
 
 
 def main() -> None:
-    print("| Operations in a step | Usual | Mean | Most | Reads |\n|---|--:|--:|--:|--:|")
-    for name, make in OPTIMIZERS.items():
-        for model in ("ResNet-18", "DCGAN"):
-            counts, reads = count(make, MODELS[model]())
-            figures = statistics.mode(counts), round(statistics.mean(counts)), max(counts), reads
-            print(f"| {name} on {model} | {' | '.join(map(str, figures))} |")
+    columns = [
+        in_steps(make()) | {"Launches in `eval()` and `train()`": in_eval_and_train(make())}
+        for make in GANS.values()
+    ]
+    print(f"| | {' | '.join(GANS)} |\n|---|{'--:|' * len(GANS)}")
+    for name in columns[0]:
+        print(f"| {name} | {' | '.join(f'{column[name]:,.0f}' for column in columns)} |")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
+from statistics import median
+from typing import Any
 
 import torch
 from pytorch_optimizer import SOAP
@@ -18,12 +20,13 @@ from torch.nn.functional import softplus
 
 from torch_anchor import MinimaxSOAP
 
-from .models import MODELS, Maker, Shapes, parameters
+from .models import MODELS, Maker, Shapes, parameters, set_age
 from .step import memory
 
 AGE = 1000  # The bases are refreshed ever more rarely, so the cost depends on the step.
 PERIOD = 27  # steps from one refresh to the next at that age
 PEERS_PERIOD = 10
+SMALL_MLP: Shapes = [(64, 2), (64,), (64, 64), (64,), (1, 64), (1,)]
 
 
 def dcgan(width: int) -> tuple[nn.Module, nn.Module]:
@@ -42,45 +45,45 @@ def dcgan(width: int) -> tuple[nn.Module, nn.Module]:
 
 def passes(generator: nn.Module, critic: nn.Module, batch: int) -> None:
     """The forward and backward passes of one iteration."""
-    fake = generator(torch.randn(batch, 100, 1, 1, device=next(critic.parameters()).device))
+    fake = generator(
+        torch.randn(
+            batch,
+            100,
+            1,
+            1,
+        )
+    )
     real = torch.randn_like(fake)
     (softplus(-critic(real)) + softplus(critic(fake.detach()))).mean().backward()
     softplus(-critic(fake)).mean().backward(inputs=list(generator.parameters()))
 
 
-def aged(params: list[Tensor], player: str = "discriminator") -> MinimaxSOAP:
-    optimizer = MinimaxSOAP(params, player=player)
+def aged(params: list[Tensor], player: str = "discriminator", **options: Any) -> MinimaxSOAP:
+    optimizer = MinimaxSOAP(params, player=player, **options)
     optimizer.step()
-    for entry in optimizer.state.values():
-        entry["step"] = entry["step"] + AGE  # the host reads a counter again that was replaced
+    set_age(optimizer, AGE)
     return optimizer
 
 
-def seconds(run: Callable[[], object], repeats: int, device: str = "cpu") -> float:
-    def clock() -> float:
-        if device == "cpu":  # the thread's own clock leaves out the time of other processes
-            return time.thread_time()
-        torch.get_device_module(device).synchronize()
-        return time.perf_counter()
-
-    start = clock()
+def seconds(run: Callable[[], object], repeats: int) -> float:
+    start = time.thread_time()  # The thread's own clock leaves out the time of other processes.
     for _ in range(repeats):
         run()
-    return (clock() - start) / repeats
+    return (time.thread_time() - start) / repeats
 
 
-def over_the_passes(width: int, batch: int, device: str = "cpu") -> float:
-    generator, critic = (network.to(device) for network in dcgan(width))
+def over_the_passes(width: int, batch: int) -> float:
+    generator, critic = dcgan(width)
     passes(generator, critic, batch)
     optimizers = aged([*generator.parameters()], "generator"), aged([*critic.parameters()])
-    steps = sum(seconds(optimizer.step, PERIOD, device) for optimizer in optimizers)
-    return steps / seconds(partial(passes, generator, critic, batch), 3, device)
+    steps = sum(seconds(optimizer.step, PERIOD) for optimizer in optimizers)
+    return steps / seconds(partial(passes, generator, critic, batch), 3)
 
 
-def over_a_peer(make: Maker, shapes: Shapes, device: str = "cpu") -> float:
-    peer, ours = make(parameters(shapes, device=device)), aged(parameters(shapes, device=device))
+def over_a_peer(make: Maker, shapes: Shapes) -> float:
+    peer, ours = make(parameters(shapes)), aged(parameters(shapes))
     peer.step()
-    return seconds(ours.step, PERIOD, device) / seconds(peer.step, PEERS_PERIOD, device)
+    return seconds(ours.step, PERIOD) / seconds(peer.step, PEERS_PERIOD)
 
 
 def heavyball(params: list[Tensor]) -> torch.optim.Optimizer:
@@ -116,6 +119,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         "Both steps, over the passes of the DCGAN": over_the_passes(*(4, 2) if quick else (64, 64)),
         "A step on ResNet-18, over pytorch-optimizer's SOAP": over_a_peer(SOAP, resnet),
     }
+    small = (over_a_peer(torch.optim.Adam, SMALL_MLP) for _ in range(1 if quick else 15))
+    figures["A step on the small MLP, over torch's default Adam"] = median(small)
     if args.heavyball:
         figures["The same, over heavyball's compiled SOAP"] = over_a_peer(heavyball, resnet)
     usual = time_per_weight(resnet)
@@ -125,6 +130,11 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         state, temporaries = memory(aged, shapes, torch.float32)
         figures[f"A discriminator's state on {name}, in copies"] = state
         figures[f"Peak of the temporaries on {name}, in copies"] = temporaries
+    bare, table = partial(aged, average=False), (2000 if quick else 200_000, 16)
+    figures["Its state on ResNet-18 without the average"] = memory(bare, resnet, torch.float32)[0]
+    figures["Its state and temporaries on the thin table"] = sum(
+        memory(aged, [table], torch.float32)
+    )
     print("| MinimaxSOAP | |\n|---|--:|")
     for name, figure in figures.items():
         print(f"| {name} | {figure:.3f} |")

@@ -15,9 +15,9 @@ from timm.optim import muon as timm_muon
 from torch.optim import Optimizer
 
 from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxAdam, MinimaxSOAP
+from torch_anchor._soap.layers import depth_of
 from torch_anchor._soap.pace import role_of
 from torch_anchor._soap.rule import VERSION
-from torch_anchor._soap.stacks import depth_of
 
 Groups = list[dict[str, Any]]
 

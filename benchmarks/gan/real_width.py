@@ -3,6 +3,11 @@
     python -m benchmarks.gan.real_width --figures docs/images
 
 Each run takes an hour of one core. The finished ones are stored, and are not trained again.
+On a GPU the players draw 64×64 images, and have seven million weights each:
+
+    python -m benchmarks.gan.real_width --device cuda --minutes 1.5 --results runs --figures runs
+
+That needs only torch and torchvision, and matplotlib for the picture.
 """
 
 import argparse
@@ -14,45 +19,57 @@ from statistics import fmean
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
-from matplotlib.image import imread, imsave
 from torch import Tensor
-from torchvision.utils import make_grid
+from torchvision.utils import make_grid, save_image
 
 from examples.trainer.loop import Batch, Gan
 from examples.trainer.model import NOISE_SIZE
 from torch_anchor._soap.rule import VERSION
 
 from . import data
+from .markdown import markdown
 from .scores import FrechetScore
-from .study import RESULTS
-from .tables import markdown
 
+RESULTS = Path(__file__).with_name("results")
 OURS = "MinimaxSOAP"
 RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (3e-5, 1e-4, 3e-4, 1e-3)}}
-SIZE, WIDTH, BATCH = 32, 64, 64
-SECONDS, SCORE_EVERY, SAMPLES = 3600.0, 250, 2000
+SIZE, SIZE_ON_A_GPU, WIDTH, BATCH = 32, 64, 64, 64
+MINUTES, SCORE_EVERY, SAMPLES = 60.0, 250, 2000
 READINGS = {"iterate": "last weights", "average": "averaged weights"}
 
 Course = list[dict[str, float]]
 
 
-def train(lr: float | None, real: Tensor, score: FrechetScore) -> tuple[Course, Tensor]:
+def clock(device: torch.device) -> float:
+    """On a CPU, the time of other processes does not count."""
+    torch.get_device_module(device).synchronize()
+    return time.process_time() if device.type == "cpu" else time.perf_counter()
+
+
+def train(
+    lr: float | None, real: Tensor, score: FrechetScore, minutes: float
+) -> tuple[Course, Tensor]:
     """Return the scores along the run, and a grid of the averaged generator's last samples."""
     torch.manual_seed(0)
-    optimizer = "minimax-soap" if lr is None else "adam"
-    options = {"loss": "non-saturating", "loop": "alternating", "size": SIZE, "width": WIDTH}
-    gan = Gan(argparse.Namespace(optimizer=optimizer, lr=lr, **options), 1, torch.device("cpu"))
-    noise, seconds = torch.randn(SAMPLES, NOISE_SIZE), 0.0
+    optimizer, device = "minimax-soap" if lr is None else "adam", real.device
+    options = {
+        "loss": "non-saturating",
+        "loop": "alternating",
+        "size": real.shape[2],
+        "width": WIDTH,
+    }
+    gan = Gan(argparse.Namespace(optimizer=optimizer, lr=lr, **options), 1, device)
+    noise, seconds = torch.randn(SAMPLES, NOISE_SIZE).to(device), 0.0
     course: Course = []
-    while seconds < SECONDS:
-        start = time.process_time()
-        for batch in torch.randint(len(real), (SCORE_EVERY, BATCH)):
-            gan.step(Batch(real[batch], torch.randn(BATCH, NOISE_SIZE), torch.empty(0)))
-        seconds += time.process_time() - start
+    while seconds < 60 * minutes:
+        start = clock(device)
+        for batch in torch.randint(len(real), (SCORE_EVERY, BATCH), device=device):
+            inputs = torch.randn(BATCH, NOISE_SIZE, device=device)
+            gan.step(Batch(real[batch], inputs, torch.empty(0)))
+        seconds += clock(device) - start
         point = {"step": (len(course) + 1) * SCORE_EVERY, "seconds": round(seconds, 3)}
         for reading, generator in gan.generators().items():
-            samples = torch.cat([generator(part) for part in noise.split(100)])
+            samples = torch.cat([generator(part) for part in noise.split(100)]).cpu()
             point[reading] = round(score(samples)["distance"], 2)
         course.append(point)
         print(point, flush=True)
@@ -74,7 +91,7 @@ def distance(course: Course, reading: str, steps: float = torch.inf) -> float:
 
 def table(courses: dict[str, Course]) -> str:
     steps = min(course[-1]["step"] for course in courses.values())
-    header = ["Run", f"After {steps:,} steps", "After an hour", "At its best", "Steps in the hour"]
+    header = ["Run", f"After {steps:,} steps", "At the end", "At its best", "Steps"]
     rows = []
     for name, course in courses.items():
         ends = [[distance(course, r, limit) for r in READINGS] for limit in (steps, torch.inf)]
@@ -85,6 +102,9 @@ def table(courses: dict[str, Course]) -> str:
 
 
 def draw(courses: dict[str, Course], results: Path, folder: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.image import imread
+
     figure = Figure(figsize=(12, 7), layout="constrained")
     panels = figure.subplots(2, 3, sharey=False)
     best = min(courses.keys() - {OURS}, key=lambda name: distance(courses[name], "average"))
@@ -114,18 +134,25 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Course]:
     )
     add = parser.add_argument
     add("--runs", nargs="*", choices=RUNS, default=list(RUNS), help="train only these")
-    add("--results", type=Path, default=RESULTS, help="the folder of finished runs")
+    add("--results", type=Path, help="the folder of finished runs")
+    add("--device", choices=("cpu", "cuda", "mps"), default="cpu")
+    add("--minutes", type=float, default=MINUTES, help="of training, for each run")
     add("--figures", type=Path, help="draw the picture into this folder")
     add("--fashion-mnist", type=Path, default=Path("data"), help="as in benchmarks.gan.quality")
     args = parser.parse_args(argv)
+    if not args.results and (args.device, args.minutes) != ("cpu", MINUTES):
+        parser.error("The stored runs are of an hour on a CPU. Name a new folder with --results.")
+    args.results = args.results or RESULTS
+    if args.device == "cpu":
+        torch.set_num_threads(1)
     if missing := [name for name in args.runs if name not in stored(args.results)]:
         images, labels = data.fashion_mnist(args.fashion_mnist)
-        real = data.resized(images, SIZE)
+        real = data.resized(images, SIZE if args.device == "cpu" else SIZE_ON_A_GPU)
         score = FrechetScore(real, labels)
         args.results.mkdir(parents=True, exist_ok=True)
     for name in missing:
-        course, grid = train(RUNS[name], real, score)
-        imsave(_file(args.results, name, ".png"), grid[0], vmin=0, vmax=1, cmap="gray")
+        course, grid = train(RUNS[name], real.to(args.device), score, args.minutes)
+        save_image(grid, _file(args.results, name, ".png"))
         run: dict[str, Any] = {"version": VERSION, "course": course}
         _file(args.results, name, ".json").write_text(json.dumps(run) + "\n")
     if courses := stored(args.results):
@@ -136,6 +163,5 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Course]:
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     main()

@@ -7,6 +7,7 @@ from itertools import pairwise
 from statistics import fmean, geometric_mean, median, stdev
 from typing import Any
 
+from .markdown import markdown
 from .methods import ABLATIONS, MINIMAX_SOAP, NO_PLAYER, PEERS, PRODIGY, RIVALS, SCHEDULE_FREE
 from .study import Study
 from .training import READINGS
@@ -225,11 +226,6 @@ def _table(studies: Iterable[Study], columns: dict[str, Cell]) -> str:
         for s in studies
     ]
     return markdown(["Task", *columns], rows)
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows] if rows else []
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def _or_none(compute: Callable[..., Any]) -> Any:

@@ -1,14 +1,13 @@
 """The cost benchmarks run. Their timings are not tested."""
 
 import re
-from functools import partial
 from itertools import count
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from benchmarks.cost import gpu_report, monitor, operations, soap, step
+from benchmarks.cost import gpu_report, monitor, operations, sharded, soap, step
 
 
 def test_the_step_benchmark_divides_our_time_by_the_others(capsys, monkeypatch):
@@ -54,7 +53,7 @@ def test_minimax_soap_keeps_three_copies_and_its_bases():
 def test_the_soap_benchmark_measures_every_figure(monkeypatch):
     monkeypatch.setattr(soap, "PERIOD", 2)
     figures = soap.main(["--quick"])
-    assert len(figures) == 8 and all(0 < figure < 100 for figure in figures.values())
+    assert len(figures) == 11 and all(0 < figure < 100 for figure in figures.values())
 
 
 def test_the_memory_measure_sees_adams_temporaries():
@@ -70,28 +69,49 @@ def test_the_monitor_benchmark_times_the_hooks_of_both_players(capsys, monkeypat
     assert "Its hooks take 40.00%, and writing 15.00%" in capsys.readouterr().out
 
 
-def test_the_count_sees_reads_and_the_heavier_steps(monkeypatch):
-    monkeypatch.setattr(operations, "STEPS", 7)
-    counts, reads = operations.count(operations.OPTIMIZERS["MinimaxSOAP"], [(8,)])
-    assert reads == 0 and len(set(counts)) == 2 and counts.count(max(counts)) == 1
-
-    class Reading(torch.optim.SGD):
-        def step(self):
-            self.param_groups[0]["params"][0].grad.sum().item()
-
-    assert operations.count(partial(Reading, lr=0.1), [(8, 8)]) == ([2] * 7, 7)
+def test_the_count_sees_each_sweep_once():
+    x, y = torch.ones(2, 100)
+    with operations.Calls() as calls:
+        x.addcmul_(y, torch.ones(1).expand(100))  # three sweeps, and two numbers
+        torch._foreach_copy_([y], [x])  # two
+    assert calls.traffic == 4 * (5 * 100 + 2) and len(calls.calls) == 3
 
 
-def test_the_gpu_report_has_the_tests_and_the_costs(monkeypatch, capsys):
-    monkeypatch.setattr(soap, "PERIOD", 2)
-    monkeypatch.setattr(soap, "PEERS_PERIOD", 2)
-    monkeypatch.setattr(gpu_report, "run_tests", lambda device: f"3 passed on {device}")
-    monkeypatch.setattr(gpu_report, "SOAP", None)  # a measurement that fails
-    gpu_report.main(["--device", "cpu", "--quick"])
-    cells = dict(re.findall(r"\| (.+) \| (.+) \|", capsys.readouterr().out))
-    assert cells["Device tests"] == "3 passed on cpu"
-    assert float(cells["A step on ResNet-18, over fused Adam's"]) > 0
-    assert "TypeError" in cells["A step on ResNet-18, over pytorch-optimizer's SOAP"]
+def test_the_manual_has_the_counts_of_the_dcgan():
+    page = (gpu_report.ROOT / "docs/results/cost.md").read_text()
+    for name, figure in operations.in_steps(operations.GANS["DCGAN"]()).items():
+        assert f"| {name} | {figure:,.0f} |" in page
+
+
+def test_the_gpu_report_times_the_kinds_of_step_that_it_names():
+    for age, factorises in ((gpu_report.ORDINARY, False), (gpu_report.REFRESHING, True)):
+        prepare, step = gpu_report.ours([gpu_report.parameters([(8, 8)])], age)
+        prepare()
+        with operations.Calls() as calls:
+            step()
+        assert bool(calls.named(operations.FACTORISATION)) == factorises
+
+
+def test_a_timing_that_fails_costs_no_other(capsys):
+    gpu_report.print_timings({"tiny": [[(8, 8)]]}, ["captured", "fused Adam", "ordinary"], "cpu")
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()]
+    assert "Error" in rows[0][2] and all(float(row[2]) > 0 for row in rows[1:]) and len(rows) == 3
+
+
+def test_the_gpu_report_has_the_status_of_the_tests(monkeypatch, tmp_path, capfd):
+    (tests := tmp_path / "test_device.py").write_text(
+        "import pytest\n@pytest.mark.parametrize('d', ['cpu'])\ndef test_it(d): assert d != 'cpu'"
+    )
+    monkeypatch.setattr(gpu_report, "TESTS", [str(tests)])
+    assert gpu_report.main(["--device", "cpu", "--models", "DCGAN", "--ways", "fused Adam"]) == 1
+    printed = capfd.readouterr().out
+    assert printed.index("| DCGAN | fused Adam |") < printed.index("1 failed")
+
+
+def test_the_state_shrinks_with_the_ranks_and_resumes_on_any_number(monkeypatch):
+    monkeypatch.setattr(sharded, "WIDTHS", (67, 512, 512, 131, 1))
+    copies, gap = sharded.main((3, 1))
+    assert copies[3] < 0.5 * copies[1] and gap < 1e-8
 
 
 def test_the_gpu_report_says_when_there_is_no_gpu(monkeypatch, capsys):

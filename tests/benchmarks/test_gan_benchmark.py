@@ -222,14 +222,14 @@ def test_the_stored_runs_at_real_width_give_the_documented_table():
     rule = json.loads((study.RESULTS / "real_width_minimaxsoap.json").read_text())["version"]
     courses = real_width.stored(study.RESULTS, rule)
     assert list(courses) == list(real_width.RUNS)
-    assert all(course[-1]["seconds"] >= real_width.SECONDS for course in courses.values())
+    assert all(course[-1]["seconds"] >= 60 * real_width.MINUTES for course in courses.values())
     page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     assert real_width.table(courses) in page
     assert ("of the rule of version 1.2" in page) == (rule != real_width.VERSION)
 
 
 def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatch):
-    for name, value in {"WIDTH": 2, "SCORE_EVERY": 1, "SAMPLES": 80, "SECONDS": 2}.items():
+    for name, value in {"WIDTH": 2, "SCORE_EVERY": 1, "SAMPLES": 80, "MINUTES": 2 / 60}.items():
         monkeypatch.setattr(real_width, name, value)
     monkeypatch.setattr(real_width, "time", SimpleNamespace(process_time=count().__next__))
     command = [f"--{flag}={idx_folder}" for flag in ("results", "figures", "fashion-mnist")]

@@ -1,5 +1,6 @@
 """What each format stored opens and continues. The files in checkpoints/ never change."""
 
+import copy
 import pickle
 
 import pytest
@@ -9,6 +10,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 import torch_anchor
 from support import MINIMAX, STORED, VARIANTS, assert_same, network, train, weights
+from torch_anchor._base import shards
 
 FOLDER = STORED / "checkpoints"
 RUNS = torch.load(FOLDER / "runs.v1.pt", weights_only=True)
@@ -117,6 +119,36 @@ def test_minimax_soap_goes_on_from_release_4_in_every_shape():
         optimizer.step()
     for found, before, wanted in zip(params, run["weights"], run["six_later"], strict=True):
         assert (found - wanted).norm() < 0.75 * (before - wanted).norm()
+
+
+def test_each_variance_of_release_4_stays_with_its_direction():
+    """Outside the eigenbasis, an entry's variance does not depend on the order of the tiles."""
+    run = copy.deepcopy(RELEASE_4["shapes"])
+    saved, params = run["optimizer"], [*run["weights"], torch.zeros(30_011, 16)]
+    thin = {"outputs": (469, 64, 64), "inputs": (1, 16, 16)}  # Today its rows are left alone.
+    saved["param_groups"][0]["params"].append("thin")
+    saved["state"]["thin"] = saved["state"][0] | {"variance": torch.rand(30_016, 1, 16)}
+    table = saved["state"]["thin"]
+    table |= dict.fromkeys(table.keys() & {"average", "momentum", "anchor_offset"}, params[-1])
+    table |= {f"{m}_{n}": torch.rand(thin[n]) for m in ("basis", "covariance") for n in thin}
+    table.pop("basis_kernel", None)
+    optimizer, rmsprop = torch_anchor.MinimaxSOAP(params), torch.optim.RMSprop(params)
+    optimizer.load_state_dict(saved)
+    found = torch_anchor.adam_state_dict(optimizer.state_dict(), rmsprop)["state"].values()
+    assert "basis_outputs" not in optimizer.state[params[-1]]
+    keys = saved["param_groups"][0]["params"]
+    for old, new in zip(map(saved["state"].get, keys), found, strict=True):
+        wanted = old["variance"]
+        if not (names := [n for n in ("outputs", "kernel", "inputs") if f"basis_{n}" in old]):
+            continue
+        for name in names:
+            axis, basis = ("outputs", "kernel", "inputs").index(name), old[f"basis_{name}"]
+            rows = wanted.movedim(axis, 0)
+            product = basis.square() @ rows.reshape(*basis.shape[:2], -1)
+            wanted = product.view(rows.shape).movedim(0, axis)
+        squares = shards.local(new["square_avg"]).flatten(1)
+        wanted = wanted.mT.flatten(1)[: len(squares), : squares.shape[1]]
+        torch.testing.assert_close(squares, wanted, rtol=1e-4, atol=0)
 
 
 def test_every_public_name_unpickles():

@@ -5,6 +5,7 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 from support import (
+    MINIMAX,
     batch,
     every_class_and_minimax,
     every_variant,
@@ -60,6 +61,27 @@ def test_a_compiled_step_matches_eager_with_few_compilations(make):
 def test_a_compiled_step_keeps_the_remainder_of_16_bit_weights(make):
     runs = [scheduled(make, wrap, 10, torch.bfloat16)[0] for wrap in (torch.compile, lambda s: s)]
     torch.testing.assert_close(*runs, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["SOAP-lr", "MinimaxAdamW"])
+def test_the_minimax_step_is_one_graph_that_moves_the_weights_as_eager_does(name):
+    graphs, moved = [], []
+
+    def backend(graph, _):
+        def run(*inputs):
+            params = [x for x in inputs if isinstance(x, torch.nn.Parameter)]
+            before = [param.clone() for param in params]
+            outputs = graph(*inputs)
+            moved.append(sum(not a.equal(b) for a, b in zip(params, before, strict=True)))
+            return outputs
+
+        graphs.append(graph)
+        return run
+
+    compiled, _ = scheduled(MINIMAX[name], lambda step: torch.compile(step, backend=backend), 60)
+    eager, _ = scheduled(MINIMAX[name], lambda step: step, 60)
+    torch.testing.assert_close(compiled, eager, rtol=0, atol=1e-10)
+    assert len(graphs) == 1 and moved == [len(eager)] * 60
 
 
 def test_inductor_matches_eager():

@@ -7,8 +7,9 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.cost.operations import Calls, fake_tensors
-from support import EVERYTHING, MINIMAX
+from benchmarks.cost.models import GANS
+from benchmarks.cost.operations import Calls, fake_tensors, in_eval_and_train, in_steps
+from support import EVERYTHING, MINIMAX, network, train, trained, weights
 from torch_anchor import (
     EAG,
     L1,
@@ -16,6 +17,7 @@ from torch_anchor import (
     Ball,
     Box,
     MinimaxAdam,
+    MinimaxSOAP,
     NonNegative,
     SaddleOperator,
     Simplex,
@@ -108,6 +110,44 @@ def test_the_number_of_kernels_does_not_grow_with_the_tensors(name, layout):
         recorded(optimizer, 7 * (name in MINIMAX))  # like Adam, it makes its state as it begins
     few, many = (len(recorded(optimizer).calls) for optimizer in optimizers)
     assert few == many
+
+
+def test_a_step_on_resnet_18_has_few_launches_and_factorises_once_for_each_width(monkeypatch):
+    monkeypatch.setattr("benchmarks.cost.operations.AGE", 1018)
+    monkeypatch.setattr("benchmarks.cost.operations.STEPS", 6)
+    counts = in_steps(GANS["ResNet-18"]())
+    assert counts["Launches in an ordinary step"] <= 100
+    assert counts["Factorisations in it"] == 3 * len({64, 50, 49, 9, 3})  # in three rounds
+
+
+def test_eval_and_train_take_no_launch_for_each_tensor():
+    few, many = (in_eval_and_train([[(6, 5), (6,)] * count]) for count in (2, 40))
+    assert few == many < 100
+
+
+@pytest.mark.parametrize("clamps", [False, True])
+@pytest.mark.parametrize("steps_before", [61, 62, 63, 64])
+def test_on_a_device_a_load_starts_the_average_again_and_a_clamp_does_not(
+    steps_before, clamps, monkeypatch
+):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    model, optimizer = trained(MinimaxSOAP, 0)
+
+    def go_on(steps):
+        for index in range(steps):
+            train(model, optimizer, 1, index)
+            for param in model.parameters() if clamps else ():
+                param.data.clamp_(-0.3, 0.3)
+        return optimizer.param_groups[0]["averaged"][1]
+
+    assert go_on(steps_before) >= steps_before - 7 * clamps  # The first clamp is large.
+    for param, other in zip(model.parameters(), network(seed=1).parameters(), strict=True):
+        param.data.copy_(other)
+    go_on(1)
+    last, average = weights(model), weights(trained(MinimaxSOAP, steps_before)[0])
+    optimizer.eval()
+    assert (weights(model)[0] - last[0]).norm() < 0.3 * (average[0] - last[0]).norm()
+    assert go_on(7) <= 8
 
 
 CONSTRAINTS = [Box(-0.1), Box(-0.1, [0.1, 0.2]), NonNegative(), Simplex(), Ball(0.5), L1(0.5)]

@@ -102,7 +102,7 @@ def test_small_and_large_layers_with_gaps_in_their_gradient_follow_the_printed_r
 @pytest.mark.parametrize("shape", [(200, 40), (131, 67), (192, 24, 2, 2), (900, 8), (5000,)])
 def test_a_tensor_that_is_cut_into_slabs_takes_the_same_steps(shape, monkeypatch):
     whole, _ = stepped([problem(shape)], player="discriminator")
-    monkeypatch.setattr("torch_anchor._soap.batches.block_size", lambda _: 3000)
+    monkeypatch.setattr("torch_anchor._base.lists.block_size", lambda _: 3000)
     torch.testing.assert_close(stepped([problem(shape)], player="discriminator")[0], whole, **CLOSE)
 
 
@@ -165,10 +165,7 @@ def test_a_bad_or_zero_gradient_leaves_no_trace(bad):
 
 
 def test_a_failed_factorisation_keeps_the_old_basis(monkeypatch):
-    def qr(matrices):
-        return torch.return_types.linalg_qr([matrices * torch.nan] * 2)
-
-    monkeypatch.setattr(torch.linalg, "qr", qr)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda x: (x, torch.ones(len(x))))
     found, _ = stepped([problem((6, 5))])
     torch.testing.assert_close(found, stepped([problem((6, 5))], rotate=False)[0], **CLOSE)
 

@@ -152,3 +152,11 @@ def test_a_layer_that_starts_small_takes_small_steps_until_it_has_grown(share, f
         lengths[name] = torch.stack([step_length(optimizer, weight) for _ in range(120)])
     ratios = lengths["small"] / lengths["usual"]
     assert ratios[5] == pytest.approx(first_step, rel=0.1) and ratios[-1] > 0.98
+
+
+def test_a_large_thin_table_keeps_little_state():
+    table = torch.randn(30_000, 16)
+    table.grad = torch.randn_like(table)
+    optimizer = MinimaxSOAP([table], player="discriminator")
+    optimizer.step()
+    assert sum(each.numel() for each in optimizer.state[table].values()) < 3.01 * table.numel()

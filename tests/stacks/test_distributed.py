@@ -56,6 +56,25 @@ def test_every_rank_takes_the_bases_of_the_first(results, stack):
         )
 
 
+@pytest.mark.parametrize("cut", ["by rows", "by columns"])
+def test_shards_take_the_steps_of_whole_layers(results, cut):
+    for result in results:
+        torch.testing.assert_close(result[cut][0], ranks.layers_alone()[0], **CLOSE)
+
+
+def test_the_variance_is_sharded_and_no_gradient_is_gathered(results):
+    (_, first, sent), (_, second, _) = (result["by rows"] for result in results)
+    assert [a + b for a, b in zip(first, second, strict=True)] == pytest.approx([1] * len(first))
+    assert first[:4] == [0.5] * 4
+    assert sent == {"c10d.allreduce_", "c10d.alltoall_base_"}
+    assert results[0]["whole blocks"][2] == {"c10d.allreduce_"}  # of each layer's norm
+    assert any("all_gather" in name for name in results[0]["by columns"][2])
+
+
+def test_ranks_that_part_ways_do_not_wait_for_each_other(results):
+    assert_same(results[0]["parting"], results[1]["parting"])
+
+
 def test_the_adaptive_runs_do_restart(results):
     assert results[0]["EAG-adaptive", "zero"][0]["restarts"] > 1
 

@@ -1,6 +1,7 @@
 """The jobs of test_distributed.py. Each runs on two ranks, and alone on the joined batch."""
 
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -8,14 +9,25 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.algorithms.join import Join
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import Shard, distribute_tensor
+from torch.distributed.tensor.debug import CommDebugMode
 from torch.nn.parallel import DistributedDataParallel
 
-from support import EVERYTHING, batch, gan_losses, loss_on, network, players
-from torch_anchor import AnchoredOptimizer, Monitor, SaddleOperator, averaged_state_dict
+from support import EVERYTHING, batch, gan_losses, loss_on, network, players, train
+from torch_anchor import (
+    AnchoredOptimizer,
+    MinimaxSOAP,
+    Monitor,
+    SaddleOperator,
+    averaged_state_dict,
+)
+from torch_anchor._soap.qr import q_factor
+from torch_anchor._soap.rule import SAMPLES, is_due
 
 STEPS, SAVED_AT = 31, 7
 DEVICE = "cuda" if torch.cuda.device_count() >= 2 else "cpu"
@@ -139,8 +151,8 @@ def joint(make, stack, zero_sum):
 
 def with_another_factorisation(stack):
     """On one rank QR comes out a little different, as it may on another device."""
-    qr = torch.linalg.qr
-    with mock.patch("torch.linalg.qr", lambda x: qr(x + 1e-3 * dist.get_rank() * x.flip(1))):
+    noise = 1e-3 * dist.get_rank()
+    with mock.patch("torch_anchor._soap.rule.q_factor", lambda x: q_factor(x + noise * x.flip(1))):
         model = wrap(network(torch.float64), stack)
         optimizer = EVERYTHING["MinimaxSOAP"](model.parameters())
         optimizer.process_group = getattr(model, "process_group", None)
@@ -149,6 +161,49 @@ def with_another_factorisation(stack):
             loss_on(model, share(batch(index // 12))).backward()
             optimizer.step()
     return whole(model)
+
+
+# On two ranks: whole blocks, a block that is cut, padding, a rank without a row, and a thin table.
+SHAPES = [(128, 128), (256, 8, 3, 3), (64, 70, 2), (131, 20), (1, 80, 3), (301, 4), (9,)]
+
+
+def layers_alone(placement=None, shapes=SHAPES):
+    """Return the weights, this rank's share of each variance, and what an ordinary step sent."""
+    mesh = placement and init_device_mesh(DEVICE, (2,))
+
+    def drawn(shape):
+        whole = torch.randn(shape, dtype=torch.float64).to(DEVICE)
+        cut = placement if len(shape) > 1 else Shard(0)
+        return distribute_tensor(whole, mesh, [cut]) if placement else whole
+
+    torch.manual_seed(0)
+    model = nn.ParameterList(map(drawn, shapes))
+    optimizer = MinimaxSOAP(model.parameters(), player="discriminator", optimism=0.5, amsgrad=True)
+    sent = set()
+    for step in range(1, 48):
+        for param in model:
+            param.grad = drawn(param.shape)
+        with CommDebugMode() if not is_due(step, SAMPLES) else nullcontext() as mode:
+            optimizer.step()
+        sent |= set(map(str, mode.get_comm_counts())) if mode else set()
+    variances = [optimizer.state[param]["variance"] for param in model]
+    shares = [getattr(v, "to_local", v.detach)().numel() / v.numel() for v in variances]
+    optimizer.eval().train()
+    return whole(model), shares, sent
+
+
+def ranks_that_part_ways(rank):
+    """A late Join, then each rank's own layer, then one rank alone. Return the joined weights."""
+    model = wrap(network(torch.float64), "ddp")
+    optimizer = MinimaxSOAP(model.parameters())
+    train(model, optimizer, 2, start=100 * rank)
+    with Join([model]):
+        train(model, optimizer, 2 + 8 * rank, start=100 * rank)
+    joined = whole(model)
+    train(model, MinimaxSOAP(model.module[2 * rank].parameters()), 4)
+    train(model.module, optimizer, 8 * rank)
+    dist.barrier()
+    return joined
 
 
 def main(rank, folder):
@@ -165,6 +220,9 @@ def main(rank, folder):
                 results[name, stack, zero_sum] = joint(make, stack, zero_sum)
     for stack in ("ddp", "fsdp"):
         results["another factorisation", stack] = with_another_factorisation(stack)
+    results["by rows"], results["by columns"] = layers_alone(Shard(0)), layers_alone(Shard(1))
+    results["whole blocks"] = layers_alone(Shard(0), SHAPES[:2])
+    results["parting"] = ranks_that_part_ways(rank) if DEVICE == "cpu" else []
     Monitor(torch.optim.SGD(nn.Linear(1, 1).parameters()), folder / f"log{rank}").close()
     torch.save(results, folder / f"rank{rank}.pt")
     dist.destroy_process_group()

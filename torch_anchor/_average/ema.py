@@ -1,13 +1,13 @@
 """EMA of the weights. ``eval()`` swaps it into the model. Loading other weights resets it."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base import shards
-from .._base.buffers import Buffer, Declaration, exact_weights
+from .._base import lists, shards
+from .._base.buffers import REMAINDER, Buffer, Declaration, exact_weights
 from .._base.options import Group
 from .._base.scalars import beside, forgetting_rate, larger
 from . import checksum
@@ -22,8 +22,22 @@ _REPAIR_PERIOD = 50  # steps between two searches for entries that are not finit
 _KEPT = {AVERAGE: Buffer(starts_at_weights=True), CHECKSUM: Buffer((), torch.int64)}
 _NOT_KEPT = {**_KEPT, AVERAGE: None}
 
-Blend = Callable[[dict[str, Any], Tensor], None]
-"""Takes some weights into the average that their state holds."""
+
+class Blend(NamedTuple):
+    """Takes some weights into the average that their state holds."""
+
+    rate: Any  # None for a group without an average
+    repairs: bool  # the entries that are not finite
+
+    def apply(self, state: dict[str, Any], weights: Tensor) -> None:
+        """Move the average toward the weights."""
+        if self.rate is None:
+            return
+        average, rate = shards.local(state[AVERAGE]), self.rate
+        weights = shards.local(weights).to(average.dtype)
+        average.lerp_(weights, beside(average, rate) if isinstance(rate, Tensor) else rate)
+        if self.repairs:
+            average.copy_(finite_or(average, weights))
 
 
 def declare(group: Group) -> Declaration:
@@ -39,20 +53,11 @@ def exists(group: Group) -> bool:
 def blender(group: Group, count: Any) -> Blend:
     """Return this step's `Blend`, for an average that holds so many steps."""
     if not group["average"]:
-        return lambda state, weights: None
+        return Blend(None, False)
     decay = _DECAY if group["average"] == 1 else group["average"]
     rate = larger(forgetting_rate(count, _WINDOWS), 1 - decay)
     # A replayed graph cannot choose its steps.
-    repairs = group.get("capturable") or group["iteration"] % _REPAIR_PERIOD == 0
-
-    def blend(state: dict[str, Any], weights: Tensor) -> None:
-        average = shards.local(state[AVERAGE])
-        weights = shards.local(weights).to(average.dtype)
-        average.lerp_(weights, beside(average, rate) if isinstance(rate, Tensor) else rate)
-        if repairs:
-            average.copy_(finite_or(average, weights))
-
-    return blend
+    return Blend(rate, group.get("capturable") or group["iteration"] % _REPAIR_PERIOD == 0)
 
 
 def trusted(player: Player, ignored: Collection[Tensor]) -> set[Tensor]:
@@ -73,29 +78,33 @@ def trusted(player: Player, ignored: Collection[Tensor]) -> set[Tensor]:
 
 def swap_in(player: Player, group: Group, params: set[Tensor]) -> None:
     """Let the weights and the average of some parameters trade places, which loses no bit."""
-    for param in player.held(group):
-        entry = player.state[param]
-        if param in params:
-            _swap(param, entry, finite_or)
-        entry[CHECKSUM].fill_(checksum.checksums(param) if param in params else NOT_SWAPPED)
+    held = player.held(group)
+    shown = [param for param in held if param in params]
+    _swap(player, shown, finite_or)
+    packed = dict(zip(shown, checksum.checksums(shown), strict=True))
+    for run in lists.runs((player.state[param][CHECKSUM], param) for param in held):
+        numbers = lists.integers([packed.get(p, NOT_SWAPPED) for _, p in run], run[0][0].device)
+        torch._foreach_copy_([kept for kept, _ in run], numbers.unbind())
     group["shows_average"] = True
 
 
 def swap_out(player: Player, group: Group) -> None:
     """Undo `swap_in`. A tensor that was edited since stays, and its average starts again."""
-    for param, shown in swapped(player, group).items():
-        if checksum.matches(param, shown):
-            _swap(param, player.state[param], lambda kept, _: kept)
-        else:
-            player.state[param][AVERAGE].copy_(param)
+    shown = swapped(player, group)
+    unchanged = checksum.matches(shown)
+    _swap(player, [param for param in shown if param in unchanged], lambda kept, _: kept)
+    for param in (param for param in shown if param not in unchanged):
+        player.state[param][AVERAGE].copy_(param)
     group["shows_average"] = False
 
 
 def swapped(player: Player, group: Group) -> dict[Tensor, int]:
     """Return the group's parameters that hold their average now, with their checksums."""
-    held = player.held(group) if group["shows_average"] else []
-    checksums = {param: int(player.state[param][CHECKSUM]) for param in held}
-    return {param: shown for param, shown in checksums.items() if shown != NOT_SWAPPED}
+    held, packed = player.held(group) if group["shows_average"] else [], dict[Tensor, int]()
+    for run in lists.runs((player.state[param][CHECKSUM], param) for param in held):
+        kept, params = zip(*run, strict=True)
+        packed.update(zip(params, torch.stack(kept).tolist(), strict=True))
+    return {param: shown for param, shown in packed.items() if shown != NOT_SWAPPED}
 
 
 def finite_or(average: Tensor, weights: Tensor) -> Tensor:
@@ -103,9 +112,17 @@ def finite_or(average: Tensor, weights: Tensor) -> Tensor:
     return torch.where(average.isfinite(), average, weights)
 
 
-def _swap(param: Tensor, entry: dict[str, Any], choose: Callable[..., Tensor]) -> None:
-    with exact_weights(param, entry) as exact:
-        weights, kept = shards.local(exact), shards.local(entry[AVERAGE])
-        before = weights.clone()
-        weights.copy_(choose(kept, before))
-        kept.copy_(before)
+def _swap(player: Player, params: list[Tensor], choose: Callable[..., Tensor]) -> None:
+    pieces = []
+    for param, entry in ((param, player.state[param]) for param in params):
+        buffers = [entry[name] for name in (AVERAGE, REMAINDER) if name in entry]
+        tensors = list(map(shards.local, (param, *buffers)))
+        pieces += [[x[rows] if rows else x for x in tensors] for rows in lists.slabs(tensors[0])]
+    for run in lists.runs(pieces):
+        with (
+            lists.as_vectors(zip(*run, strict=True)) as (rounded, kept, *remainder),
+            exact_weights(rounded, dict(zip([REMAINDER], remainder, strict=False))) as weights,
+        ):
+            before = weights.clone()
+            weights.copy_(choose(kept, before))
+            kept.copy_(before)

@@ -93,7 +93,8 @@ def _saved(model: nn.Module, saved: Any, given: Iterable[Tensor] | None) -> dict
         )
     for (_, group), entry, param, shape in zip(keys, entries, params, shapes, strict=True):
         if shape is not None and group["shows_average"]:
-            if entry[CHECKSUM] != NOT_SWAPPED and not checksum.matches(param, int(entry[CHECKSUM])):
+            shown = int(entry[CHECKSUM])
+            if shown != NOT_SWAPPED and not checksum.matches({param: shown}):
                 raise ValueError(
                     "The optimizer was saved between eval() and train(), so the average is in the "
                     "model's checkpoint. Load that one into the model, and it holds the average."

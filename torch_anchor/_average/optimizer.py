@@ -1,8 +1,9 @@
 """The base of the optimizers that take one gradient a step and keep an average of the weights."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,15 @@ from . import ema
 from .player import Player, players
 
 FORMAT_VERSION = 5
+_PROBE_PERIOD = 7  # steps between two looks for loaded weights on a device, where each is dear
+
+
+class Work(NamedTuple):
+    """What is left of a step once it has been planned."""
+
+    is_compiling: bool
+    moves: list[Callable[[], None]]  # which the compiler makes one graph of
+    endings: list[Callable[[], None]]
 
 
 class MinimaxOptimizer(BaseOptimizer):
@@ -77,10 +87,16 @@ class MinimaxOptimizer(BaseOptimizer):
         own = {"capturable": options.FLAG}
         options.check_values(type(self).__name__, group, self._option_names(group), own)
 
-    @torch.compiler.disable  # the steps are fused already
     def _consume_gradient(self) -> None:
+        moves, endings = self._begin_step(torch.compiler.is_compiling())
+        for move in moves:
+            move()
+        self._end_step(endings)
+
+    @torch.compiler.disable
+    def _begin_step(self, is_compiling: bool) -> tuple[list[Any], list[Any]]:
         self._check_step()
-        stepping = []
+        stepping, work = [], Work(is_compiling, [], [])
         for player in players(self):
             grads = [param.grad for param in player.all_params if param.grad is not None]
             for grad in (grad for grad in grads if grad.layout is not torch.strided):
@@ -95,36 +111,49 @@ class MinimaxOptimizer(BaseOptimizer):
             iteration = player.groups[0]["iteration"] + 1
             for group in player.groups:
                 group["iteration"] = iteration
-            self._step_player(player)
-            self._writes.after_step(player.key, player.all_params)
+            self._step_player(player, work)
+            work.endings.append(partial(self._writes.after_step, player.key, player.all_params))
+        return work.moves, work.endings
+
+    @torch.compiler.disable
+    def _end_step(self, endings: list[Callable[[], None]]) -> None:
+        for ending in endings:
+            ending()
         self._publish(broadcast=False)
 
-    def _step_player(self, player: Player) -> None:
+    def _step_player(self, player: Player, work: Work) -> None:
         """The average takes in the weights that a step starts from, with the loop's edits."""
         steps, averaged, usual = player.numbers()
-        probe, was_replaced = player.memo.get("probe"), True
-        if probe:
-            before = probe.read()
+        probe, first = player.memo.get("probe"), player.groups[0]
+        # The iteration also counts the steps behind a gate, and misses the replays of a graph.
+        is_counted = player.may_read or first.get("capturable")
+        compares = is_counted or first["iteration"] % _PROBE_PERIOD == 0
+        before = probe.read() if probe else None
+        if probe and compares:
             was_replaced, usual = probe.compare(before, usual, player.zero, player.may_read)
-        averaged = averaged - averaged * was_replaced
+            averaged = averaged - averaged * was_replaced
+            probe.deferred.clear()
+        elif probe:
+            probe.defer(before)
+        steps = steps + 1
         for group in player.groups:
-            # The iteration also counts the steps behind a gate, and misses the replays of a graph.
-            k = steps + 1 if player.may_read or group.get("capturable") else group["iteration"]
+            k = steps if player.may_read or group.get("capturable") else group["iteration"]
             blend = ema.blender(group, averaged)
-            self._descend(player, group, blend, k)
-            for param in (param for param in player.held(group) if param.grad is None):
-                blend(self.state[param], param)
-        player.keep([steps + 1, averaged + bool(probe), usual])
+            self._descend(player, group, blend, k, work)
+            for param in (p for p in group["params"] if p.grad is None):
+                if COUNTER in self.state.get(param, ()):
+                    blend.apply(self.state[param], param)
+        player.keep([steps, averaged + 1 if probe else 0 * averaged, usual])
         if probe:
-            probe.record(before)
+            work.endings.append(partial(probe.record, before))
 
-    def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
-        """Take step k for each parameter that has a gradient, after a call of ``blend``."""
+    def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any, work: Work) -> None:
+        """Take step k for each parameter that has a gradient, after the ``blend``."""
         for param in (param for param in group["params"] if param.grad is not None):
             entry, gradient = self.state[param], shards.gradient(param)
             entry[COUNTER] += 1
             with buffers.exact_weights(param, entry) as weights:
-                blend(entry, weights)
+                blend.apply(entry, weights)
                 gradient = (-gradient if group["maximize"] else gradient).to(weights.dtype)
                 self.update(weights, gradient, entry, group)
 

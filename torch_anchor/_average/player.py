@@ -91,13 +91,14 @@ class Player:
 
     def keep(self, numbers: Sequence[Any]) -> None:
         """Replace the `numbers`: on a device in place, as the replay of a CUDA graph needs."""
-        new: Any = tuple(map(float, numbers)) if self.may_read else torch.stack(tuple(numbers))
         for group in self.groups:
             old = getattr(group["averaged"], "tensor", None)
-            if not self.may_read and old is not None and old.device == new.device:
-                old.copy_(new)
+            if self.may_read:
+                group["averaged"] = tuple(map(float, numbers))
+            elif old is not None and (old.device, old.dtype) == (self.like.device, self.like.dtype):
+                torch.stack(tuple(numbers), out=old)
             else:
-                group["averaged"] = new if self.may_read else DeviceNumbers(new.clone())
+                group["averaged"] = DeviceNumbers(torch.stack(tuple(numbers)))
 
     def _fingerprint(self) -> list[Any]:
         """Return what changes when state may need a new fit. It keeps no tensor alive."""

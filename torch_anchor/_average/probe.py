@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import sampling, shards
-from .._base.lists import concatenated
+from .._base.lists import concatenated, integers
 from .._base.zero import Zero
 
 _PROJECTION = 1.5  # A clamp moves a weight no further than its step did, and this adds a margin.
@@ -29,6 +29,9 @@ class Probe:
         for param in entries:
             kinds[param.device, param.dtype, shards.spread(param)].append(param)
         self._kinds, self._like, self._params = kinds.values(), like, [*chain(*kinds.values())]
+        self.deferred: list[Tensor] = []
+        self._addresses: list[int] | None = None
+        self._are_plain = all(type(param) in shards.ORDINARY for param in self._params)
         lengths = list(map(sampling.length, self._params))
         self._table = self.read().unsqueeze(1).repeat(1, 2)  # A new weight has always been here.
         for param, rows in zip(self._params, self._table.split(lengths), strict=False):
@@ -37,15 +40,15 @@ class Probe:
             entries[param][key] = rows
         self._before, self._after = self._table.unbind(1)
         owners = [place for place, length in enumerate(lengths) for _ in range(length)]
-        self._owners, self._lengths = like.new_tensor(owners).long(), like.new_tensor(lengths)
-        self._spans_rows = like.new_tensor(list(map(_spans_rows, self._params))) > 0
+        self._owners, self._lengths = (integers(each, like.device) for each in (owners, lengths))
+        self._spans_rows = integers(list(map(_spans_rows, self._params)), like.device) > 0
 
     def read(self, ignored: Collection[Tensor] = ()) -> Tensor:
         """Sample the weights. Infinite ones read as zero, and ``ignored`` ones as unchanged."""
         parts = []
-        for params in self._kinds:
-            part = torch.cat([piece for param in params for piece in sampling.pieces(param)])
-            parts.append(shards.add_up_shards(part, *shards.spread(params[0])).to(self._like))
+        for params, views in zip(self._kinds, self._current_views(), strict=True):
+            part = shards.add_up_shards(torch.cat(views), *shards.spread(params[0]))
+            parts.append(part.to(self._like))
         now = concatenated(parts or [self._like.new_zeros(0)]).nan_to_num_(torch.nan, 0, 0)
         if not ignored:
             return now
@@ -56,16 +59,25 @@ class Probe:
         """Remember the step that has just been taken from these sampled weights."""
         torch.stack([before, self.read()], dim=1, out=self._table)
 
+    def defer(self, now: Tensor) -> None:
+        """Leave a step's sample to a later `compare`, which looks at the largest edit of all."""
+        self.deferred.append(torch.cat([self._table, now.unsqueeze(1)], 1))
+
     def compare(self, now: Tensor, usual: Any, zero: Zero, may_read: bool) -> tuple[Any, Any]:
         """Return whether the weights were replaced, and the new ``usual`` size of an edit.
 
         Only a tensor in which most entries have jumped counts, so a few rewritten rows do not. The
         jump must also exceed the edits that keep coming, such as the steps of a second optimizer.
         """
-        if may_read and not zero.outer and now.equal(self._after):
+        before, after = self._before, self._after
+        if self.deferred:
+            tables = torch.stack([*self.deferred, torch.stack([before, after, now], 1)])
+            edits = tables.diff().select(2, 1).nan_to_num(torch.inf).square().square().sum(1)
+            before, after, now = tables.index_select(0, edits.argmax()).squeeze(0).unbind(1)
+        if may_read and not zero.outer and now.equal(after):
             return False, _FORGETTING * usual
-        edit = (now - self._after).abs().nan_to_num(torch.inf)
-        step = _PROJECTION * (self._after - self._before).abs().nan_to_num(0, 0)
+        edit = (now - after).abs().nan_to_num(torch.inf)
+        step = _PROJECTION * (after - before).abs().nan_to_num(0, 0)
         entries = torch.stack([edit > torch.fmax(step, _CAST * now.abs()), edit > 0]).to(now)
         counts = entries.new_zeros(2, len(self._params)).index_add_(1, self._owners, entries)
         jumped, changed = (2 * counts > self._lengths).unbind()
@@ -77,6 +89,19 @@ class Probe:
         limit = steps.clamp(min=_RECURRING * usual)
         usual = change.minimum(limit).nan_to_num(0, 0).clamp(min=_FORGETTING * usual)
         return ((jump > limit).tolist(), usual.tolist()) if may_read else (jump > limit, usual)
+
+    def _current_views(self) -> list[list[Tensor]]:
+        """Making views takes longer than reading them, so they are kept while the weights stay."""
+        addresses = list(map(Tensor.data_ptr, self._params)) if self._are_plain else None
+        if addresses is None or addresses != self._addresses:
+            self._addresses, self._views = (
+                addresses,
+                [
+                    [piece for param in params for piece in sampling.pieces(param.detach())]
+                    for params in self._kinds
+                ],
+            )
+        return self._views
 
 
 def _spans_rows(param: Tensor) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .shards import local, spread_like
+from .shards import gathered, is_sharded, local, row_ranks, spread_like
 
 COUNTER = "step"
 """The number of steps that a parameter has taken, under the name that Adam's checkpoints use."""
@@ -32,6 +32,8 @@ class Buffer(NamedTuple):
     """None gives it the parameter's dtype, or float32 for a 16-bit parameter."""
     starts_at_weights: bool = False
     """Whether it starts as a copy of the parameter. Otherwise it starts at zero."""
+    by_rows: bool = False
+    """Whether under FSDP2 a buffer with a shape of its own is cut by rows, as the parameter is."""
 
 
 Declaration = Mapping[str, Buffer | None]
@@ -107,7 +109,11 @@ def _placed(old: Tensor | None, param: Tensor, buffer: Buffer, copy: bool) -> Te
     dtype, device = buffer.dtype or WIDER.get(param.dtype, param.dtype), param.device
     if buffer.shape is not None:
         if old is None:
-            return torch.zeros(buffer.shape, dtype=dtype, device=device)
+            old = torch.zeros(buffer.shape, dtype=dtype, device=device)
+        if not (buffer.by_rows and row_ranks(param)):
+            old = gathered(old)
+        elif not is_sharded(old):
+            old, copy = spread_like(old, param), True  # A view would keep the whole alive.
         return old.to(device, dtype, copy=copy)
     if old is None:
         return torch.zeros_like(param, dtype=dtype)

@@ -226,7 +226,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         """Return the groups, and the state by its saved keys, in today's format. It may refuse."""
         loaded, state = [], {}
         for old, live, whole in zip(saved["param_groups"], self.param_groups, wholes, strict=True):
-            group, entries = _stored.upgraded(old, checkpoint.entries(saved, old))
+            group, entries = _stored.upgraded(old, checkpoint.entries(saved, old), whole["params"])
             group, entries = self._unpack_group(group, live | {"params": whole["params"]}, entries)
             loaded.append({**group, "params": old["params"]})
             state.update(entries)

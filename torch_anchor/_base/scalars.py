@@ -38,9 +38,11 @@ def beside(like: Tensor, value: Any) -> Tensor:
 
 def larger(a: Any, b: Any) -> Any:
     """The larger of two scalars, without a read from the device."""
-    if isinstance(a, Tensor) or isinstance(b, Tensor):
-        return a.clamp(min=beside(a, b)) if isinstance(a, Tensor) else larger(b, a)
-    return max(a, b)
+    if type(a) is type(b) is float:
+        return max(a, b)
+    if isinstance(a, Tensor):
+        return a.clamp(min=beside(a, b) if isinstance(b, Tensor) else b)
+    return larger(b, a) if isinstance(b, Tensor) else max(a, b)
 
 
 def smaller(a: Any, b: Any) -> Any:

@@ -1,21 +1,23 @@
 """Tensors that are spread over processes: the local part, and sums over all parts."""
 
+import contextlib
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-_ORDINARY = (torch.nn.Parameter, Tensor)
+ORDINARY = (torch.nn.Parameter, Tensor)
 
 
 def is_sharded(tensor: Tensor) -> bool:
     """Whether this is a DTensor, as under FSDP2. Asking does not import their slow module."""
-    return type(tensor) not in _ORDINARY and hasattr(type(tensor), "to_local")
+    return type(tensor) not in ORDINARY and hasattr(type(tensor), "to_local")
 
 
 def local(tensor: Any) -> Tensor:
@@ -75,7 +77,7 @@ def spread_like(whole: Tensor, param: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     replicated = DTensor.from_local(whole, param.device_mesh, run_check=False)
-    return replicated.redistribute(placements=param.placements)
+    return replicated.redistribute(placements=param.placements).to(whole.device)
 
 
 def whole_of(part: Tensor, param: Any) -> Tensor:
@@ -86,7 +88,8 @@ def whole_of(part: Tensor, param: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     layout = {"shape": param.shape, "stride": param.stride()}
-    return DTensor.from_local(part, param.device_mesh, param.placements, **layout).full_tensor()
+    shard = DTensor.from_local(part, param.device_mesh, param.placements, **layout)
+    return shard.full_tensor().to(part.device)  # It has gone to the mesh's device.
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -114,19 +117,61 @@ def add_up_shards(part: Tensor, mesh: Any, placements: Sequence[Any]) -> Tensor:
     """Sum ``part``, which may be overwritten, over the processes that hold different shards."""
     if mesh is None:
         return part
-    # FSDP2's CPU offload leaves the shards on the host, which NCCL does not serve.
-    shared = part if part.device.type == mesh.device_type else part.to(mesh.device_type)
-    for axis in (axis for axis, placement in enumerate(placements) if not placement.is_replicate()):
-        try:
+    with _on_the_mesh(part, mesh) as shared:
+        for axis in (axis for axis, each in enumerate(placements) if not each.is_replicate()):
             dist.all_reduce(shared, group=mesh.get_group(axis))
-        except RuntimeError as error:
-            if "No backend type" not in str(error):
-                raise
-            raise RuntimeError(
-                f"The optimizer sums over shards on {shared.device.type}, and the process group "
-                'has no backend there. Start it with init_process_group("cuda:nccl,cpu:gloo").'
-            ) from error
     return shared.to(part.device)
+
+
+def row_ranks(param: Any) -> Any:
+    """The process group over which a tensor is cut by its rows alone, or else None."""
+    mesh, placements = spread(param)
+    cuts = [(axis, each) for axis, each in enumerate(placements) if not each.is_replicate()]
+    is_by_rows = len(cuts) == 1 and type(cuts[0][1]).__name__ == "Shard" and cuts[0][1].dim == 0
+    return mesh.get_group(cuts[0][0]) if is_by_rows else None
+
+
+def rows_of(param: Tensor, rows: int) -> list[slice]:
+    """Each of the `row_ranks`' part of a tensor with so many rows."""
+    ranks = row_ranks(param).size()
+    ends = [min(rows, rank * math.ceil(rows / ranks)) for rank in range(ranks + 1)]
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+def exchange_rows(part: Tensor, held: list[slice], wanted: list[slice], param: Any) -> Tensor:
+    """Return those of this rank's ``wanted`` rows that exist. Each rank has the ``held`` ones."""
+    group = row_ranks(param)
+    rank, moves = group.rank(), [[_common(rows, each) for each in wanted] for rows in held]
+    start = held[rank].start
+    sent = [part[rows.start - start :][: len(rows)] if rows else part[:0] for rows in moves[rank]]
+    if not any(rows for a, each in enumerate(moves) for b, rows in enumerate(each) if a != b):
+        return sent[rank]
+    own, sent[rank] = sent[rank], part[:0]
+    counts = [len(each[rank]) * (source != rank) for source, each in enumerate(moves)]
+    with _on_the_mesh(torch.cat(sent).contiguous(), param.device_mesh) as shared:
+        received = shared.new_empty(sum(counts), *part.shape[1:])
+        dist.all_to_all_single(received, shared, counts, list(map(len, sent)), group=group)
+    before, after = received.to(part.device).tensor_split([sum(counts[:rank])])
+    return torch.cat([before, own, after])
+
+
+def _common(a: slice, b: slice) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))
+
+
+@contextlib.contextmanager
+def _on_the_mesh(part: Tensor, mesh: Any) -> Iterator[Tensor]:
+    """FSDP2's CPU offload leaves the shards on the host, which NCCL does not serve."""
+    shared = part if part.device.type == mesh.device_type else part.to(mesh.device_type)
+    try:
+        yield shared
+    except RuntimeError as error:
+        if "No backend type" not in str(error):
+            raise
+        raise RuntimeError(
+            f"The optimizer's ranks talk on {shared.device.type}, and the process group has no "
+            'backend there. Start it with init_process_group("cuda:nccl,cpu:gloo").'
+        ) from error
 
 
 def gradient_norm_squared(params: Sequence[Tensor]) -> float:

@@ -34,7 +34,7 @@ class Averages:
         """Follow an optimizer that has just been built."""
         while self._held:
             for param, kept in _averages_of(self._held.pop()).items():
-                self._left_behind[param] = kept.detach(), int(checksum.checksums(param))
+                self._left_behind[param] = kept.detach(), checksum.checksums([param])[0]
 
         def hold(stepped: MinimaxOptimizer, *_: Any) -> None:
             self._held.add(stepped)
@@ -64,7 +64,7 @@ class Averages:
         for optimizer in list(self._optimizers):
             found |= _averages_of(optimizer)
         for param, (kept, packed) in list(self._left_behind.items()):
-            if param not in found and checksum.matches(param, packed):
+            if param not in found and checksum.matches({param: packed}):
                 found[param] = kept
         return found
 

@@ -16,8 +16,8 @@ from .._base.checkpoint import Entries
 from .._base.options import Group
 from ..constraints import Box, NonNegative
 from . import schedule
-from .batches import Names
 from .optimizer import SCHEDULERS_KEYS, MinimaxSOAP, check_player
+from .parts import Names
 
 _LEFT_BEHIND = ("probe", "checksum", "average", "anchor", "lead")
 

@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 
 from .._base import shards
 from .._base.scalars import precision_of
-from .stacks import default_rms, is_matrix
+from .layers import default_rms, is_matrix
 
 _FEWEST_ROWS, _MOST_ROWS = 8, 256
 _CHANCE = 6  # standard deviations of the rows' correlation that a random draw stays within

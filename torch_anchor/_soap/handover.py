@@ -9,8 +9,9 @@ from torch.optim import Adam, Optimizer, RMSprop
 from .. import _stored
 from .._base import checkpoint, shards
 from .._base.options import Group
-from . import blocks, schedule, stacks
+from . import blocks, layers, schedule
 from .optimizer import SCHEDULERS_KEYS
+from .parts import Slab
 
 
 def adam_state_dict(saved: dict[str, Any], adam: Optimizer) -> dict[str, Any]:
@@ -44,13 +45,13 @@ def adam_state_dict(saved: dict[str, Any], adam: Optimizer) -> dict[str, Any]:
         return saved
     groups, state = [], {}
     for stored, live in zip(saved["param_groups"], adam.param_groups, strict=True):
-        old, entries = _stored.upgraded(stored, checkpoint.entries(saved, stored))
+        old, entries = _stored.upgraded(stored, checkpoint.entries(saved, stored), live["params"])
         unit = 1 if schedule.has_lr([old]) else float(live.get("initial_lr", live["lr"]))
         kept = {name: old[name] for name in ("params", "lr", *SCHEDULERS_KEYS) if name in old}
         kept |= {name: unit * value for name, value in kept.items() if name.endswith("lr")}
         groups.append(live | kept)
         for (key, entry), param in zip(entries.items(), live["params"], strict=True):
-            if entry and entry[stacks.SCALES][0] > 0:  # A layer without an age has no variance.
+            if entry and entry[layers.SCALES][0] > 0:  # A layer without an age has no variance.
                 state[key] = _moments(entry, param, live)
     return {"state": state, "param_groups": groups}
 
@@ -69,9 +70,10 @@ def _moments(entry: dict[str, Any], param: Tensor, group: Group) -> dict[str, Te
 def _unrotated(entry: dict[str, Any], param: Tensor) -> Tensor:
     """Return each entry's mean square: the diagonal, outside the eigenbasis, of the covariance."""
     shape, variance = shards.real_shape(param), shards.gathered(entry["variance"])
-    if (axes := blocks.axes_of(shape)) and any(name in entry for name in stacks.BASES):
-        squares = [entry[name].square() if name in entry else None for name in stacks.BASES]
-        variance = blocks.cropped(blocks.rotate_back(variance, squares), axes, shape)
+    if (axes := blocks.axes_of(shape)) and any(name in entry for name in layers.BASES):
+        squares = [entry[name].square() if name in entry else None for name in layers.BASES]
+        whole_layer = Slab(axes, slice(0, axes.padded[0]), variance.device)
+        variance = whole_layer.rotate_back(whole_layer.tiling.factors(squares), shape, variance)
     variance = variance.reshape(shape).clone(memory_format=torch.contiguous_format)
     whole = torch.view_as_complex(variance) if param.is_complex() else variance
     return shards.spread_like(whole, param)

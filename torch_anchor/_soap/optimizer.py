@@ -2,7 +2,7 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,17 +12,21 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._average import ema
-from .._average.optimizer import FORMAT_VERSION, MinimaxOptimizer, was_left_behind
+from .._average.optimizer import FORMAT_VERSION, MinimaxOptimizer, Work, was_left_behind
 from .._average.player import Player
 from .._base import capture, checkpoint, options, shards
-from .._base.buffers import COUNTER, REMAINDER, Buffer, exact_weights
+from .._base.buffers import COUNTER, REMAINDER, WIDER, Buffer, exact_weights
 from .._base.checkpoint import Entries
+from .._base.lists import runs
 from .._base.options import FLAG, NON_NEGATIVE, Group, one_of
 from .._base.projection import project
 from .._base.scalars import beside, precision_of
 from ..constraints import Box, NonNegative
-from . import batches, blocks, rule, schedule, skips, stacks
+from . import batches, blocks, flat, layers, rule, schedule, skips
+from .batches import Batch, Step
+from .layers import Held
 from .pace import chosen, judged, pace_of, role_of
+from .parts import Names
 from .rule import ROLES, Layer
 
 SCHEDULERS_KEYS = ("initial_lr", "max_lr", "min_lr", "max_momentum", "base_momentum", "swa_lr")
@@ -68,8 +72,8 @@ class MinimaxSOAP(MinimaxOptimizer):
         eps: It is added to the gradient's root mean square, in quadrature.
         weight_decay: As in AdamW, or as in Adam with ``decoupled_weight_decay=False``. In a fresh
             layer it takes what AdamW's would at the same ``lr``, or at 0.001 if that is less.
-        capturable: True lets a CUDA graph take the step. Only steps outside the graph move the
-            eigenbasis.
+        capturable: True lets a CUDA graph take the step. The eigenbasis learns only in steps
+            outside the graph.
         player: ``"generator"`` or ``"discriminator"``. It picks the step and the ``anchor``.
             A group may also have any other name, which counts as none.
         maximize: Ascend the gradient.
@@ -114,7 +118,7 @@ class MinimaxSOAP(MinimaxOptimizer):
         **dict.fromkeys(("amsgrad", "capturable", "differentiable"), False),
         "decoupled_weight_decay": True,
     }
-    _names = batches.Names()
+    _names = Names()
 
     def __init__(
         self,
@@ -157,7 +161,7 @@ class MinimaxSOAP(MinimaxOptimizer):
         """
         for group in self.param_groups:
             if any(param is each for each in group["params"]):
-                found = stacks.was_fresh(self.state.get(param, {}))
+                found = layers.was_fresh(self.state.get(param, {}))
                 return None if found is None else chosen(group, found)
         raise ValueError(
             "is_fresh() got a tensor that is in none of the optimizer's groups. Pass one of its "
@@ -184,11 +188,11 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def direction(self, gradient: Tensor, state: dict[str, Any], group: Group) -> Tensor:
         """Return the direction to descend against, with entries of about 1."""
-        return rule.direction(gradient, _layer(state), state["pace"], group["eps"])
+        return rule.direction(gradient, _layer(state), state["pace"])
 
     def step_length(self, state: dict[str, Any], group: Group) -> Tensor | float:
         """Return the factor on a layer's direction."""
-        return rule.step_length(_layer(state), state["pace"])
+        return state["length"]
 
     def anchored_move(
         self,
@@ -215,10 +219,13 @@ class MinimaxSOAP(MinimaxOptimizer):
     def buffers(self, param: Tensor, group: Group) -> Mapping[str, Buffer | None]:
         names, axes = self._names, self._axes(param, group)
         has_momentum, has_offset = self._state_outline(group)[1:]
-        variance = Buffer(axes.rotated_shape, precision_of(param)) if axes else Buffer()
+        variance = Buffer()
+        if axes:
+            by_rows = not self._is_overridden()
+            variance = Buffer(axes.rotated_shape, precision_of(param), by_rows=by_rows)
         if param.is_complex() and not axes and "rotate" in self.defaults:
             variance = Buffer(shards.real_shape(param), precision_of(param))
-        return stacks.declare(param, axes) | {
+        return layers.declare(param, axes) | {
             names.variance: variance,
             names.largest_variance: variance if group.get("amsgrad") else None,
             names.momentum: Buffer() if has_momentum else None,
@@ -234,7 +241,11 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     # From parameters to the rule.
 
-    def _step_player(self, player: Player) -> None:
+    def _check_step(self) -> None:
+        super()._check_step()
+        flat.refuse_replaced(type(self).__name__, self.param_groups, self._given_shapes)
+
+    def _step_player(self, player: Player, work: Work) -> None:
         """A player that waits behind a factor of zero takes no step, where that is free to see."""
         for group in player.groups:
             schedule.follow(group)
@@ -242,33 +253,62 @@ class MinimaxSOAP(MinimaxOptimizer):
         is_seen = player.may_read and not shards.is_sharded(params[0])
         gradients = (param.grad for param in reversed(params) if param.grad is not None)
         if not is_seen or any(torch.linalg.vector_norm(each).tolist() for each in gradients):
-            super()._step_player(player)
-        skips.report(player)
+            super()._step_player(player, work)
 
-    def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any) -> None:
-        is_eager = not (group.get("capturable") and capture.is_running())
+    @torch.compiler.disable
+    def _end_step(self, endings: list[Callable[[], None]]) -> None:
+        super()._end_step(endings)
+        skips.report(self._memos.values())
+
+    def _descend(self, player: Player, group: Group, blend: ema.Blend, k: Any, work: Work) -> None:
         planned, rotates = self._batches(player, group), self._rotates(group)
         kinds = {batch.is_fresh for batch in planned}
         paces = {is_fresh: pace_of(player, group, is_fresh, rotates, k) for is_fresh in kinds}
         for batch in planned:
-            params, gradients = batch.params, self._gradients(batch.params, group)
-            pace = paces[batch.is_fresh]
-            with torch.autocast(params[0].device.type, enabled=False):
-                numbers = batch.count(gradients, pace.betas[1], k % rule.PERIOD == 0)
-                is_clean = player.may_read and all(numbers["counts"].tolist())
-                for rounded, gradient, state in batch.pieces(gradients, numbers, is_clean):
-                    with exact_weights(rounded, state) as weights:
-                        blend(state, weights)
-                        live = torch.ne(gradient, 0, out=torch.empty_like(gradient))
-                        self.update(weights, gradient, state | {"live": live, "pace": pace}, group)
-                if is_eager and rule.is_due(batch.steps[0], rule.REFRESHES):
-                    batch.refresh(partial(self._agree, params[0]))
-            if batch.steps[0] % skips.PATIENCE == 0 and is_eager:
-                skips.look(player, group, params, numbers["age"], batch.power)
-            if group.get("constraint"):
-                project(group["constraint"], 0.0, list(map(shards.local, params)), params)
+            batch.advance()
+            gradients, like = _gradients(batch.params, group), batch.params[0]
+            step = Step(paces[batch.is_fresh], blend, k % rule.PERIOD == 0, player.may_read)
+            # A compiler would skip the rounding of 16-bit weights.
+            is_plain = like.dtype not in WIDER and not (
+                shards.is_sharded(like) or like.is_complex()
+            )
+            if work.is_compiling and is_plain and not self._is_overridden():
+                work.moves.append(partial(self._move, batch, gradients, group, *step.apart(like)))
+            else:
+                self._move(batch, gradients, group, step)
+            work.endings.append(partial(self._keep_up, player, batch, gradients, group))
 
-    def _batches(self, player: Player, group: Group) -> list[batches.Batch]:
+    def _move(
+        self, batch: Batch, gradients: list[Tensor], group: Group, step: Step, apart: Any = None
+    ) -> None:
+        """Take the ordinary step, which is all that a compiler or a CUDA graph sees."""
+        step = step if apart is None else step.given(apart.unbind())
+        with torch.autocast(gradients[0].device.type, enabled=False):
+            numbers = batch.measure(gradients, step, group["eps"])
+            for part in batch.parts:
+                for rounded, gradient, state in part.pieces(gradients, numbers):
+                    gradient = -gradient if group["maximize"] else gradient
+                    state["live"] = torch.ne(gradient, 0, out=torch.empty_like(gradient))
+                    with exact_weights(rounded, state) as weights:
+                        step.blend.apply(state, weights)
+                        self.update(weights, gradient, state | {"pace": step.pace}, group)
+
+    def _keep_up(self, player: Player, batch: Batch, gradients: list[Tensor], group: Group) -> None:
+        """Do what follows the move. A CUDA graph would repeat what is only due now and then."""
+        params, (steps,) = batch.params, batch.steps
+        if group.get("constraint"):
+            project(group["constraint"], 0.0, list(map(shards.local, params)), params)
+        if group.get("capturable") and capture.is_running():
+            return
+        if rule.is_due(steps, rule.SAMPLES):
+            with torch.autocast(params[0].device.type, enabled=False):
+                batch.observe(gradients)
+                if rule.is_due(steps, rule.REFRESHES):
+                    batch.refresh(partial(self._agree, params[0]))
+        if steps % skips.PATIENCE == 0:
+            skips.look(player, group, params, batch.scales.select(1, 0), batch.power)
+
+    def _batches(self, player: Player, group: Group) -> list[Batch]:
         """Return the batches of the parameters that have a gradient. They are planned once."""
         memo = player.memo.setdefault(id(group), {"plans": {}})
         moving = [param for param in group["params"] if param.grad is not None]
@@ -293,11 +333,9 @@ class MinimaxSOAP(MinimaxOptimizer):
     @torch.no_grad()
     def _plan(
         self, player: Player, group: Group, params: list[Tensor], steps: int, is_fresh: bool
-    ) -> list[batches.Batch]:
-        hooks = {name: getattr(getattr(self, name), "__func__", None) for name in _HOOKS}
-        is_overridden = any(hook is not vars(MinimaxSOAP)[name] for name, hook in hooks.items())
-        layers = [(param, self.state[param], self._axes(param, group)) for param in params]
-        planned = batches.plan(layers, steps, self._names, is_overridden)
+    ) -> list[Batch]:
+        held = [Held(param, self.state[param], self._axes(param, group)) for param in params]
+        planned = batches.plan(held, steps, self._names, self._is_overridden())
         starts = judged(player, params)
         for batch in planned:
             batch.is_fresh = is_fresh
@@ -305,18 +343,6 @@ class MinimaxSOAP(MinimaxOptimizer):
             # The host counts along, so that it need not read the device.
             self._step_counts.update(dict.fromkeys(batch.counters, batch.steps))
         return planned
-
-    def _gradients(self, params: list[Tensor], group: Group) -> list[Tensor]:
-        """Return the gradients to descend, with Adam's L2 term if it is asked for."""
-        gradients: Any = list(map(shards.gradient, params))
-        has_l2 = group["weight_decay"] and not group.get("decoupled_weight_decay", True)
-        if group["maximize"] or has_l2:
-            gradients = torch._foreach_mul(gradients, -1 if group["maximize"] else 1)
-        if has_l2:  # What has no gradient does not decay.
-            own, weights = (list(map(shards.local, each)) for each in (gradients, params))
-            live = torch._foreach_abs(torch._foreach_sign(own))
-            torch._foreach_addcmul_(own, weights, live, group["weight_decay"])
-        return list(gradients)
 
     def _agree(self, param: Tensor, basis: Tensor) -> None:
         """Take the first rank's new basis, since a factorisation may differ between devices."""
@@ -326,6 +352,10 @@ class MinimaxSOAP(MinimaxOptimizer):
             shared = basis.to(mesh.device_type if mesh else basis.device)
             dist.broadcast(shared, dist.get_global_rank(ranks, 0), group=ranks)
             basis.copy_(shared)
+
+    def _is_overridden(self) -> bool:
+        hooks = {name: getattr(getattr(self, name), "__func__", None) for name in _HOOKS}
+        return any(hook is not vars(MinimaxSOAP)[name] for name, hook in hooks.items())
 
     def _rotates(self, group: Group) -> bool:
         return "rotate" in self.defaults and group["rotate"] and not group.get("constraint")
@@ -340,7 +370,12 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     # Groups and checkpoints.
 
+    def _create_attributes(self) -> None:
+        super()._create_attributes()
+        self._given_shapes: set[tuple[int, ...]] = set()
+
     def _complete(self, group: Group, checks_keys: bool) -> None:
+        self._given_shapes.update(flat.shapes_of(type(self).__name__, group["params"]))
         group["lr"] = schedule.NO_LR if group["lr"] is None else group["lr"]
         super()._complete(group, checks_keys)
         group["peak_lr"] = schedule.begun(group)
@@ -389,13 +424,26 @@ def check_player(owner: str, name: Any) -> None:
         )
 
 
+def _gradients(params: list[Tensor], group: Group) -> list[Tensor]:
+    """Return the gradients, with Adam's L2 term if it is asked for."""
+    gradients: Any = list(map(shards.gradient, params))
+    if group["weight_decay"] and not group.get("decoupled_weight_decay", True):
+        gradients = list(torch._foreach_mul(gradients, 1))
+        decay = -group["weight_decay"] if group["maximize"] else group["weight_decay"]
+        for run in runs(zip(map(shards.local, gradients), map(shards.local, params), strict=True)):
+            own, weights = map(list, zip(*run, strict=True))
+            live = torch._foreach_abs(torch._foreach_sign(own))  # Only these decay.
+            torch._foreach_addcmul_(own, weights, live, decay)
+    return gradients
+
+
 def _begun_again(entry: dict[str, Any], with_average: bool) -> dict[str, Any]:
     """Let a layer go on with new moments. One that Adam has stepped is a trained one."""
     kept = entry.keys() & {ema.AVERAGE, ema.CHECKSUM, REMAINDER} if with_average else ()
     steps = float(entry.get(COUNTER, 0))
-    is_fresh = not steps or (with_average and stacks.was_fresh(entry))
+    is_fresh = not steps or (with_average and layers.was_fresh(entry))
     scales = torch.tensor([0, 0, 0, steps if is_fresh else -1 - steps, 0], device="cpu")
-    return {name: entry[name] for name in kept} | {COUNTER: 0, stacks.SCALES: scales}
+    return {name: entry[name] for name in kept} | {COUNTER: 0, layers.SCALES: scales}
 
 
 def _layer(state: dict[str, Any]) -> Layer:

@@ -12,7 +12,7 @@ from .._average.player import Player
 from .._base import shards
 from .._base.options import Group
 from .._base.scalars import step_size_of
-from . import freshness, rule, schedule, stacks
+from . import freshness, layers, rule, schedule
 from .rule import ANY_PLAYER, ROLES, Pace, Role
 
 
@@ -45,15 +45,15 @@ def judged(player: Player, moving: list[Tensor]) -> Mapping[Tensor, Start]:
         return starts
     known = {param: start.is_fresh for param, start in starts.items()}
     for param in filter(_has_values, (p for p in player.all_params if p not in known)):
-        if (stored := stacks.was_fresh(player.state.get(param, {}))) is not None:
+        if (stored := layers.was_fresh(player.state.get(param, {}))) is not None:
             known[param] = stored
     with torch.autocast(moving[0].device.type, enabled=False):
         found = _verdicts(player, known)
     for previous, param in zip([None, *player.all_params], player.all_params, strict=False):
         if param.grad is not None and param in player.state and param not in starts:
-            starts[param] = Start(known.get(param, found[param]), stacks.first_rms(param, previous))
+            starts[param] = Start(known.get(param, found[param]), layers.first_rms(param, previous))
             if param not in known and not found[param]:
-                stacks.mark_as_trained(player.state[param])
+                layers.mark_as_trained(player.state[param])
     return starts
 
 
@@ -61,7 +61,7 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
     """Return what a group's options mean in step k, for its fresh or its trained layers."""
     if "shape" not in player.memo:
         params = player.all_params
-        player.memo["shape"] = stacks.depth_of(params), stacks.is_network(params)
+        player.memo["shape"] = layers.depth_of(params), layers.is_network(params)
     depth, is_network = player.memo["shape"]
     has_lr = schedule.has_lr(player.groups) or not chosen(group, True)
     first_step, anchor = role_of(group, depth)

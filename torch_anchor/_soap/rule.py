@@ -1,7 +1,7 @@
 """The rule of `MinimaxSOAP`, as docs/reference/methods.md prints it.
 
-In every step:      `count`, `direction`, `step_length`, and `descend` or `damp`.
-When they are due:  `size_of`, `slow_pull` and `pull_to_first`, `observe` and `refreshed`.
+In every step:      `count`, `step_length`, `direction`, and `descend` or `damp`.
+When they are due:  `size_of`, `slow_pull` and `pull_to_first`, `observed` and `refreshed`.
 
 The functions change the state in place. They work entry by entry, and a layer's numbers broadcast.
 So a tensor may be one layer, some of its rows, or many layers side by side.
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._base.scalars import larger
+from .qr import q_factor
 
 VERSION = 4
 """Rises with each change of the default steps. The benchmark stores it with its runs."""
@@ -80,11 +81,11 @@ class Layer(NamedTuple):
     live: Tensor  # 1, or 0 for an entry whose gradient is zero, which does not move
     # One number for each layer.
     counts: Tensor  # 1, or 0 for a gradient that is zero or not finite, which leaves no trace
-    age: Tensor  # the steps that counted
-    k: Tensor  # the age, and the steps that another optimizer took before
+    k: Tensor  # the steps that counted, and those that another optimizer took before
     rate: Tensor  # the newest gradient's weight in the variance
-    mean_variance: Tensor
+    floor: Tensor  # under the variance
     size: Tensor
+    length: Tensor  # of the step
     growth: Tensor | None  # in the steps that measure it
     stride: Tensor | None  # likewise: the size over what the growth starts from
 
@@ -120,7 +121,12 @@ def count(power: Tensor, age: Tensor, mean_variance: Tensor, beta2: float) -> tu
     return counts, rate
 
 
-def direction(gradient: Tensor, layer: Layer, pace: Pace, eps: float) -> Tensor:
+def floor(mean_variance: Tensor, eps: float) -> Tensor:
+    """Return what is added to the variance."""
+    return (_DAMPING * mean_variance).add_(max(eps**2, _TINY))
+
+
+def direction(gradient: Tensor, layer: Layer, pace: Pace) -> Tensor:
     """Return Adam's direction in the eigenbasis, with a look-ahead on the momentum."""
     rotated = layer.rotate(gradient)
     variance = layer.variance.lerp_(rotated.square(), layer.rate)
@@ -131,8 +137,7 @@ def direction(gradient: Tensor, layer: Layer, pace: Pace, eps: float) -> Tensor:
         if (share := gradients_share(pace.betas[0], pace.optimism)) != 1:
             rotated = layer.rotate(layer.momentum.lerp(gradient, share))
         layer.momentum.lerp_(gradient, (1 - pace.betas[0]) * layer.counts)
-    floor = _DAMPING * layer.mean_variance + max(eps**2, _TINY)
-    return layer.rotate_back((variance + floor).rsqrt_().mul_(rotated)).mul_(layer.live)
+    return layer.rotate_back((variance + layer.floor).rsqrt_().mul_(rotated)).mul_(layer.live)
 
 
 def gradients_share(beta1: float, optimism: float | None) -> float:
@@ -145,13 +150,13 @@ def depth_factor(layers: int) -> float:
     return math.sqrt(6 / min(max(layers, 3), 24))
 
 
-def step_length(layer: Layer, pace: Pace) -> Tensor:
+def step_length(counts: Tensor, age: Tensor, k: Tensor, size: Tensor, pace: Pace) -> Tensor:
     """Return the factor on the direction. A normalised step would not shorten by itself."""
-    decay = (layer.k / _DECAY_STEPS).add_(1).rsqrt_().mul_(pace.first_step * pace.share)
-    length = (layer.age / _WARM_UP).clamp_(max=layer.counts).mul_(layer.size).mul_(decay)
+    decay = (k / _DECAY_STEPS).add_(1).rsqrt_().mul_(pace.first_step * pace.share)
+    length = (age / _WARM_UP).clamp_(max=counts).mul_(size).mul_(decay)
     if not pace.is_fresh:
-        lr = layer.counts * pace.lr
-        lr = lr if pace.has_lr else lr.minimum(layer.size * (_TRAINED_STEP * pace.share))
+        lr = counts * pace.lr
+        lr = lr if pace.has_lr else lr.minimum(size * (_TRAINED_STEP * pace.share))
         length = (length / lr).nan_to_num_(0).clamp_(1, pace.headroom).mul_(lr)
     return length if pace.scale == 1 else length * pace.scale
 
@@ -201,9 +206,9 @@ def forget(covariance: Tensor, counts: Tensor) -> None:
     covariance.mul_(1 - (1 - _MEMORY) * counts)
 
 
-def observe(covariance: Tensor, rows: Tensor) -> None:
-    """Add a gradient, with a row for each coordinate of a block, to the blocks of a covariance."""
-    covariance.baddbmm_(rows, rows.mT)
+def observed(columns: Tensor) -> Tensor:
+    """Return what a gradient adds to a covariance. It has a column for each axis of a block."""
+    return torch.bmm(columns.mT, columns)
 
 
 def refreshed(basis: Tensor, covariance: Tensor) -> Tensor:
@@ -211,7 +216,7 @@ def refreshed(basis: Tensor, covariance: Tensor) -> Tensor:
     mean = covariance.diagonal(0, 1, 2).mean(1).view(-1, 1, 1)
     images = torch.baddbmm(basis, (covariance / mean).nan_to_num(0, 0, 0), basis, beta=_RIDGE)
     order = (basis * images).sum(1, keepdim=True).argsort(descending=True, stable=True)
-    return torch.linalg.qr(images.gather(2, order.expand_as(images))).Q
+    return q_factor(images.gather(2, order.expand_as(images)))
 
 
 def overlap(old: Tensor, new: Tensor) -> Tensor:

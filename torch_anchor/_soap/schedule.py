@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.options import Group
 from .._base.scalars import is_number, larger, smaller, step_size_of
-from .stacks import is_matrix
+from .layers import is_matrix
 
 NO_LR = 1.0
 """The default lr. It gives a scheduler a number to work on, and is no step in Adam's units."""

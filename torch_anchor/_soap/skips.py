@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +38,7 @@ def look(player: Player, group: Group, params: list[Tensor], age: Tensor, power:
         )
 
 
-def report(player: Player) -> None:
+def report(memos: Iterable[dict[Any, Any]]) -> None:
     """Warn of what `look` has found. That waits for the step's end, since a warning may raise."""
-    for message in player.memo.pop("reports", ()):
+    for message in [each for memo in memos for each in memo.pop("reports", ())]:
         warnings.warn(message, RuntimeWarning, stacklevel=caller_level())

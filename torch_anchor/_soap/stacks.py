@@ -1,168 +1,59 @@
-"""A layer's state, and how layers of one shape join theirs to share each matrix product."""
+"""Joins the covariances and the bases of layers whose blocks have equal widths, and moves them."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from itertools import product
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
-from .._base import shards
-from .._base.buffers import Buffer
-from .._base.scalars import beside, precision_of
-from . import blocks, rule
-from .blocks import Axes
-
-SCALES = "scales"
-"""A layer's age, mean variance and size, the steps before its first, and its `first_rms`.
-
-The size is zero until the layer has been measured. A trained layer has −1 − the steps before.
-"""
-_COVARIANCES = "covariance_outputs", "covariance_inputs", "covariance_kernel"
-BASES = "basis_outputs", "basis_inputs", "basis_kernel"
-_GAIN = 0.8  # The entries of a gain spread by under half their mean.
-
-Entry = dict[str, Any]
-Rows = slice | None
-"""Some rows of a large tensor, or None for all of a tensor."""
-
-
-def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
-    """Declare the scales, and a covariance and a basis for each axis that is rotated."""
-    dtype, declared = precision_of(param), dict.fromkeys(_COVARIANCES + BASES)
-    for axis in range(3):
-        if axes and (width := axes.widths[axis]) > 1:
-            matrix = Buffer((axes.padded[axis] // width, width, width), dtype)
-            declared |= {_COVARIANCES[axis]: matrix, BASES[axis]: matrix}
-    return {SCALES: Buffer((5,), dtype), **declared}
-
-
-def depth_of(params: Iterable[Tensor]) -> int:
-    """Count the layers among some parameters. A lazy one has no shape yet, and does not count."""
-    return sum(not is_lazy(param) and is_matrix(param) for param in params)
-
-
-def was_fresh(entry: Entry) -> bool | None:
-    """Return what a layer was found to be at its first step, or None before that."""
-    _, _, size, earlier, _ = entry[SCALES].tolist() if SCALES in entry else [0] * 5
-    return earlier >= 0 if size or earlier else None
-
-
-def mark_as_trained(entry: Entry) -> None:
-    """Store the verdict that `was_fresh` reads."""
-    entry[SCALES][3].fill_(-1)
-
-
-def is_network(params: Sequence[Tensor]) -> bool:
-    """Tell a network from the variables of a game. It has biases, kernels or a single output."""
-    return depth_of(params) > 1 and any(p.dim() != 2 or len(p) == 1 for p in params)
-
-
-def is_matrix(param: Tensor) -> bool:
-    """Tell by its shape whether a parameter may be a layer's weights."""
-    return param.dim() > 1 and param.numel() > param.shape[0]
-
-
-def default_rms(shape: Sequence[int]) -> float:
-    """Return the root mean square of torch's initialisation."""
-    return (3 * max(1, math.prod(shape[1:]))) ** -0.5
-
-
-def first_rms(param: Tensor, previous: Tensor | None) -> Tensor:
-    """Return the root mean square of a layer's weights, or −1 for a bias or a gain of any shape.
-
-    A gain's entries are nearly equal. A bias is zero, and has one row or follows its gain. The
-    bias of a small layer has only a share of −1, by `rule.bias_share`.
-    """
-    if not is_matrix(param):
-        if previous is None or not is_matrix(previous) or param.shape != previous.shape[:1]:
-            return beside(param, -1.0)
-        share = rule.bias_share(_moments(previous)[0].sqrt(), default_rms(previous.shape))
-        return -beside(param, share).masked_fill(_moments(param)[1], 1)
-    square, is_gain = _moments(param)
-    is_bias: Any = param.shape[0] == 1
-    if not is_bias and previous is not None and previous.shape == param.shape:
-        is_bias = _moments(previous)[1].to(square.device)
-    return torch.where(is_gain | ((square == 0) & is_bias), -1, square.sqrt().nan_to_num(0, 0))
-
-
-def _moments(param: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean square, and whether the mean makes up nearly all of it."""
-    entries, dtype = shards.local(param), precision_of(param)
-    sums = [entries.sum(dtype=dtype), torch.linalg.vector_norm(entries, dtype=dtype).square()]
-    total = shards.add_up_shards(torch.stack(sums), *shards.spread(param))
-    mean, square = (total / math.prod(shards.real_shape(param))).unbind()
-    return square, mean.square() > _GAIN * square
-
-
-def joined(entries: Sequence[Entry], name: str) -> Tensor:
-    """Concatenate one tensor of each state, and leave views of the result in their place."""
-    if len(entries) == 1:
-        return entries[0][name]
-    whole = torch.cat([entry[name] for entry in entries])
-    for entry, part in zip(entries, whole.chunk(len(entries)), strict=True):
-        entry[name] = part
-    return whole
-
-
-def cut(tensor: Tensor, rows: Rows) -> Tensor:
-    """Return some rows of a tensor."""
-    return tensor if rows is None else tensor[rows]
+from .._base.lists import block_size, concatenated, integers
+from . import rule
+from .layers import BASES, COVARIANCES, Entry, joined
+from .tiles import Matrices
 
 
 class Stack:
-    """Layers of one shape. A tensor of theirs has the rows of all, as `blocks.padded` has one's."""
+    """The matrices of some layers of one `tiles.kind_of`, for each axis in one tensor."""
 
-    def __init__(self, params: list[Tensor], entries: list[Entry], axes: Axes | None) -> None:
-        self.params, self.entries, self.axes = params, entries, axes
-        self.shape = shards.real_shape(params[0])
+    def __init__(self, entries: Sequence[Entry], first_layer: int) -> None:
         self.bases, self.covariances = (
             [joined(entries, name) if name in entries[0] else None for name in names]
-            for names in (BASES, _COVARIANCES)
+            for names in (BASES, COVARIANCES)
         )
+        self._rotated = []  # a basis, its covariance, and each block's layer in the batch
+        for name, basis, covariance in zip(BASES, self.bases, self.covariances, strict=True):
+            if basis is not None and covariance is not None:
+                owners = [
+                    at for at, e in enumerate(entries, first_layer) for _ in range(len(e[name]))
+                ]
+                self._rotated.append((basis, covariance, integers(owners, basis.device)))
 
     def begin(self, is_new: Tensor) -> None:
         """Let the new layers start from the coordinate axes."""
-        for basis in (basis for basis in self.bases if basis is not None):
-            basis.unflatten(0, (len(self.params), -1)).diagonal(0, 2, 3).add_(is_new.view(-1, 1, 1))
-
-    def rotate(self, x: Tensor, rows: Rows = None) -> Tensor:
-        """Return the coordinates in the bases."""
-        return blocks.rotate(x, blocks.of_rows(self.bases, rows))
-
-    def rotate_back(self, x: Tensor, rows: Rows = None) -> Tensor:
-        """Undo `rotate`."""
-        return blocks.rotate_back(x, blocks.of_rows(self.bases, rows))
+        for basis, _, owners in self._rotated:
+            basis.diagonal(0, 1, 2).add_(is_new.index_select(0, owners).unsqueeze(1))
 
     def forget(self, counts: Tensor) -> None:
         """Let the covariances of those layers decay whose gradient counts."""
-        for covariance in (each for each in self.covariances if each is not None):
-            rule.forget(covariance.view(len(self.params), -1), counts.view(-1, 1))
+        for _, covariance, owners in self._rotated:
+            rule.forget(covariance, counts.index_select(0, owners).view(-1, 1, 1))
 
-    def observe(self, gradient: Tensor, rows: Rows = None) -> None:
-        """Add a gradient to the covariances."""
-        for axis, covariance in enumerate(blocks.of_rows(self.covariances, rows)):
-            if covariance is not None:
-                rule.observe(covariance, blocks.unfolded(gradient, axis, covariance))
 
-    def refresh(
-        self,
-        variances: Sequence[Tensor],
-        agree: Callable[[Tensor], None],
-        slabs: Sequence[Rows] = (None,),
-    ) -> None:
-        """Move the bases, and carry the variances along."""
-        overlaps: list[Tensor | None] = [None] * len(BASES)
-        for axis, (basis, covariance) in enumerate(zip(self.bases, self.covariances, strict=True)):
-            if basis is not None and covariance is not None:
-                agree(new := _refreshed(basis, covariance))
-                overlaps[axis] = rule.overlap(basis, new)
-                basis.copy_(new)
-        for variance, rows in product(variances, slabs):
-            part = cut(variance, rows)
-            part.copy_(blocks.rotate(part.mT, blocks.of_rows(overlaps, rows)))
+def refresh(stacks: Sequence[Stack], agree: Callable[[Tensor], None]) -> list[Matrices]:
+    """Move the bases, all of one width together. Return each stack's `rule.overlap`."""
+    alike, overlaps = defaultdict(list), dict[Tensor | None, Tensor]()
+    for stack in stacks:
+        for basis, covariance, _ in stack._rotated:
+            alike[basis.shape[1]].append((basis, covariance))
+    for width, pairs in alike.items():
+        bases, covariances = zip(*pairs, strict=True)
+        old, most = concatenated(bases), max(1, block_size(bases[0]) // width**2)
+        runs = old.split(most), concatenated(covariances).split(most)
+        agree(new := concatenated(list(map(_refreshed, *runs))))
+        sizes = list(map(len, bases))
+        overlaps |= dict(zip(bases, rule.overlap(old, new).split(sizes), strict=True))
+        torch._foreach_copy_(bases, new.split(sizes))
+    return [[overlaps.get(basis) for basis in stack.bases] for stack in stacks]
 
 
 def _refreshed(basis: Tensor, covariance: Tensor) -> Tensor:
