@@ -119,7 +119,7 @@ def watch(study: Study, kind: Kind, steps: int, seed: int) -> tuple[dict[str, An
     with patch.object(Tensor, "backward", backward):
         ((scores, _),) = train(task, arena, Method(make), [(setting, seed)])
     monitors[0].close()
-    return scores, monitors[0]._evidence()
+    return scores, monitors[0]._evidence_now()
 
 
 def store(file: Path, key: tuple[str, str, int], figure: float, evidence: Evidence) -> None:

@@ -71,3 +71,19 @@ def test_a_script_that_keeps_its_locals_finds_them_unchanged():
 
     with replace_adam():
         assert main(0.1) == {"lr": 0.1}
+
+
+def test_the_optimizers_own_variable_names_a_player_that_has_no_other_name():
+    def built(params):
+        return torch.optim.Adam(params)
+
+    parts, holder = [nn.Linear(2, 2) for _ in range(4)], SimpleNamespace()
+    with replace_adam() as optimizers:
+        opt_gen = torch.optim.Adam(parts[0].parameters())
+        holder.optimizerD = built(parts[1].parameters())
+        wrapped_gen = [torch.optim.Adam(parts[2].parameters())]
+        netD = parts[3]
+        opt_g = torch.optim.Adam(netD.parameters())  # The network's name goes first.
+    assert optimizers == [opt_gen, holder.optimizerD, *wrapped_gen, opt_g]
+    players = [each.param_groups[0].get("player") for each in optimizers]
+    assert players == ["generator", "discriminator", None, "discriminator"]

@@ -16,6 +16,7 @@ from torch_anchor import (
     AnchoredAdam,
     AnchoredExtraAdam,
     MinimaxAdam,
+    MinimaxSOAP,
     Monitor,
     SaddleOperator,
     problems,
@@ -166,6 +167,32 @@ def test_a_critics_extra_steps_do_not_stretch_its_axis():
     alternate(players, optimizers, 5, critic_steps=5)
     for suffix in ("", "/G", "/critic"):
         assert list(curves[f"operator/norm_squared{suffix}"]) == [0, 2, 4]
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, MinimaxSOAP])
+def test_the_step_size_is_that_of_the_step_that_was_taken(kind):
+    weight = torch.randn(16, 16) / 8
+    Monitor(optimizer := kind([weight], lr=0.01), curves := Curves(), every=1)
+    for step in range(3):
+        weight.grad, before = torch.randn(16, 16), weight.clone()
+        optimizer.step()
+        assert curves["step/size"][step] == pytest.approx((weight - before).norm().item() / 16)
+
+
+def test_a_run_with_named_players_has_the_tags_of_one_without():
+    def tags(make):
+        weights = {"generator": torch.ones(2), "discriminator": torch.ones(2)}
+        optimizers = [make([weight], name) for name, weight in weights.items()]
+        Monitor(optimizers, curves := Curves())
+        for _ in range(160):
+            for weight, optimizer in zip(weights.values(), optimizers, strict=True):
+                weight.grad = torch.randn(2)
+                optimizer.step()
+        return set(curves)
+
+    ours = tags(lambda params, name: MinimaxSOAP(params, player=name))
+    assert ours == tags(lambda params, _: torch.optim.Adam(params))
+    assert "Diagnosis/persistence/generator" in ours
 
 
 def test_the_axis_can_be_the_users_own():

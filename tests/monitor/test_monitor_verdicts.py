@@ -9,6 +9,9 @@ from benchmarks.gan.data import digits
 from benchmarks.monitor import diagnoses
 from benchmarks.monitor.diagnoses import CONTROL, KINDS, Curves
 from torch_anchor import EAG, FEG, MinimaxAdam, MinimaxSOAP, Monitor, SaddleOperator, problems
+from torch_anchor._monitor.diagnosis import diagnose
+from torch_anchor._monitor.hold import Hold
+from torch_anchor._monitor.losses import LossTrend
 
 
 @pytest.fixture(scope="module")
@@ -312,7 +315,7 @@ def test_a_player_is_followed_when_its_optimizer_changes(kind, change):
 @pytest.mark.parametrize(
     "make, words",
     [
-        (lambda params: EAG(params, lipschitz=1), "raise lipschitz"),
+        (lambda params: EAG(params, lipschitz=1), "1/lipschitz"),
         (MinimaxSOAP, "divide step_scale"),
         (torch.optim.Adam, "divide lr"),
     ],
@@ -321,6 +324,34 @@ def test_the_advice_is_in_the_optimizers_own_terms(make, words):
     monitor = Monitor(make([weight := torch.ones(2)]), Curves(dict))
     weight[0] = torch.nan
     assert words in monitor.summary()
+
+
+def test_without_a_loss_or_samples_it_does_not_call_a_run_healthy():
+    blind, told = steady_players(300), steady_players(300, lambda _: 1.3)
+    assert blind.verdict() == told.verdict() == "healthy"
+    assert "healthy" not in blind.summary().lower() and told.summary().startswith("Healthy")
+    assert blind.summary().startswith("No fault found in the gradients")
+
+
+def test_a_large_first_loss_is_not_that_of_guessing():
+    assert steady_players(500, lambda share: 0.25 if share else 6.0).verdict() == "healthy"
+
+
+@pytest.mark.parametrize(
+    "losses, wanted",
+    [
+        ([0.16, 0.14] * 4, "hhhhhhhh"),
+        ([0.14, 0.16] * 4, "dddddddd"),
+        ([0.16, 0.14, 0.14, 0.14, 0.14, 0.16], "hhhhdd"),
+        ([0.16, 0.05, 0.16, 0.5], "hddh"),
+    ],
+)
+def test_a_verdict_holds_until_the_evidence_has_changed_much_or_for_long(losses, wanted):
+    calm, hold, verdicts = steady_players(300)._evidence(), Hold(), ""
+    for loss in losses:
+        hold.end_cycle(evidence := calm._replace(loss=LossTrend(loss, 1.0)))
+        verdicts += diagnose(hold.judged(evidence)).verdict[0]
+    assert verdicts == wanted
 
 
 def test_a_game_whose_gradient_keeps_falling_is_not_circling():

@@ -262,3 +262,16 @@ def test_a_minimisation_that_runs_out_of_budget_is_sent_to_a_minimiser():
             max_evaluations=25,
         )
         assert result.status == "max_evaluations" and ("BFGS" in result.message) == is_one_loss
+
+
+@pytest.mark.parametrize("unit", [1, 1e-5, 1e-9, 1e-14])
+@pytest.mark.parametrize("offset", [1e4, 1e6, 1e8])
+def test_an_offset_in_a_small_unit_hides_no_error(unit, offset):
+    payoffs = torch.randn(12, 9, generator=torch.Generator().manual_seed(0)).double()
+    shifted, start = unit * (payoffs + offset), [torch.ones(n).double() / n for n in (12, 9)]
+    game = solve(lambda x, y: (shifted @ y, -shifted.T @ x), start=start, constraints=Simplex())
+    x, y = game.parts
+    assert game.converged and (payoffs.T @ x).max() - (payoffs @ y).min() < 0.01
+    far = 1700 * offset
+    root = solve(lambda z: unit * (z - far - 600), start=torch.tensor([far]).double())
+    assert root.converged and abs(root.solution.item() - far - 600) < 1

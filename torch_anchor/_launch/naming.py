@@ -15,10 +15,14 @@ from typing import Any
 from torch import Tensor, nn
 
 _DEPTH, _WIDTH = 2, 64  # of the containers that are searched, since one may hold a data set
+_ON_THE_WAY = ("LOAD_", "EXTENDED_ARG")  # as in self.opt_g = Adam(...)
 
 
 def network_names(params: list[Tensor]) -> list[str]:
-    """Return the names of the variables and the classes that hold it, the nearest first."""
+    """Return the names of the variables and the classes that hold it, the nearest first.
+
+    The last is that of the variable which the optimizer itself is about to be stored in.
+    """
     frame, names = inspect.currentframe(), []
     trained = set(map(id, params))
     while params and (frame := frame and frame.f_back):
@@ -27,7 +31,22 @@ def network_names(params: list[Tensor]) -> list[str]:
                 # Several networks may share an optimizer, as a vocoder's discriminators do.
                 if id(params[0]) in own and own <= trained:
                     names += [name, type(module).__name__]
-    return [name for name in dict.fromkeys(names) if name != "self"]
+    return [name for name in dict.fromkeys([*names, *_destination()]) if name != "self"]
+
+
+def _destination() -> list[str]:
+    """Follow the new optimizer out of our frames, and through each `return`, to an assignment."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").startswith(__package__):
+            continue
+        later = (step for step in dis.get_instructions(frame.f_code) if step.offset > frame.f_lasti)
+        step = next((step for step in later if not step.opname.startswith(_ON_THE_WAY)), None)
+        if step and step.opname.startswith("STORE_"):
+            return [name for name in [step.argval] if type(name) is str]
+        if not step or step.opname != "RETURN_VALUE":
+            break
+    return []
 
 
 def _networks(frame: FrameType) -> Iterator[tuple[str, nn.Module, set[int]]]:

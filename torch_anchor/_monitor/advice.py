@@ -1,5 +1,9 @@
-"""What to change for each fault, in the terms of the optimizer that runs."""
+"""What to change for each fault, in the terms of the optimizer that runs.
 
+benchmarks/monitor/advice.py follows it. A remedy that it has not seen to help does not belong here.
+"""
+
+from enum import Enum
 from typing import NamedTuple
 
 from torch.optim import Optimizer
@@ -8,40 +12,36 @@ from .._anchored.core.optimizer import AnchoredOptimizer
 from .._base.options import Group
 from .._soap.optimizer import MinimaxSOAP
 
+Remedy = Enum("Remedy", ["SHORTEN", "LENGTHEN", "SWITCH"])
+
+_SWITCH = (
+    "start again with MinimaxSOAP, with player='generator' and player='discriminator', or with "
+    "python -m torch_anchor before your script"
+)
+
 
 class Family(NamedTuple):
     """Optimizers that take the same advice."""
 
     normalises: bool  # as Adam does, whose steps stay long when a gradient fades
-    against_circling: str
-    shorten: str = "divide lr by 3 to 10"
-    lengthen: str = "multiply lr by 3 to 10"
-    against_collapse: str = "add an R1 penalty"
+    option: str = "lr"  # which sets the length of the step
+    factor: int = 10  # on that option
+    switch: str = _SWITCH
 
+    def words(self, remedy: Remedy, whose: str) -> str:
+        """Return the remedy as a phrase, or an empty one if there is none for these optimizers."""
+        if remedy is Remedy.SWITCH:
+            return self.switch
+        verb = "divide" if remedy is Remedy.SHORTEN else "multiply"
+        return f"{verb} {self.option} by {self.factor} for {whose}"
 
-_SWITCH = "use MinimaxSOAP in a GAN, or EAG in a game without noise"
-_PENALTY = "add an R1 penalty, or take larger batches"
 
 FAMILIES = {
-    "SGD": Family(False, _SWITCH),
-    "RMSprop": Family(True, _SWITCH),
-    "Adam": Family(
-        True,
-        "use MinimaxSOAP, or lower betas[0] and raise lr",
-        against_collapse="lower betas[0] or add an R1 penalty",
-    ),
-    "SOAP": Family(
-        True,
-        _PENALTY,
-        "divide step_scale by 3",
-        "multiply step_scale by 3, or check that the loop does not lower lr by mistake",
-    ),
-    "anchored": Family(
-        False,
-        "give it more iterations, since the anchor damps circling slowly, or restart the anchor",
-        "raise lipschitz or lower lr, by a factor of 2 to 4",
-        "set restart='adaptive', or estimate lipschitz again at the present weights",
-    ),
+    "SGD": Family(False, switch=f"{_SWITCH}. In a game without noise, use FEG"),
+    "RMSprop": Family(True),
+    "Adam": Family(True),
+    "SOAP": Family(True, "step_scale (the launcher's --step-scale)", 3, ""),
+    "anchored": Family(False, "lr (which is a share of 1/lipschitz)", 3, ""),
 }
 
 

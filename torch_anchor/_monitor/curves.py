@@ -47,8 +47,7 @@ class Curves:
         optimizer, self._weights = self._source.optimizer, moment.weights
         groups = self._source.groups()
         if not isinstance(optimizer, AnchoredOptimizer):
-            has_lr = all(group.get("lr") is not None for group in groups)  # Adafactor may have none
-            self._scalars = {"step/size": float(groups[0]["lr"])} if has_lr else {}
+            self._scalars = {}
             return
         self._scalars = {"anchor/restarts": max(group["restarts"] for group in groups)}
         for suffix, (first, *_) in self._parts().items():
@@ -65,6 +64,8 @@ class Curves:
     def after(self, gradient: Snapshot) -> tuple[dict[str, float], Sums]:
         """Return the record, from the gradient that the step has taken."""
         source, scalars = self._source, self._scalars
+        if not isinstance(source.optimizer, AnchoredOptimizer):
+            scalars |= self._step_sizes()
         if self._anchors is not None:
             scalars["anchor/distance"] = source.norm(difference(self._weights, self._anchors))
             scalars["anchor/drift"] = source.norm(self._change("anchor", self._anchors))
@@ -77,6 +78,16 @@ class Curves:
         response = source.gram(move, self._change("field", field))
         sums = Sums(scalars["operator/norm_squared"], source.gram(last_move, move), response)
         return scalars | of_the_game([sums]), sums
+
+    def _step_sizes(self) -> dict[str, float]:
+        """Return the root mean square of the step that the weights have just taken."""
+        source, sizes = self._source, {}
+        now = take(source.groups(), lambda group: map(shards.local, group["params"]))
+        step = difference(now, self._weights)
+        for suffix, groups in self._parts().items():
+            entries = sum(param.numel() for param in source.all_params(groups))
+            sizes[f"step/size{suffix}"] = source.norm(part(step, groups)) / max(entries, 1) ** 0.5
+        return sizes
 
     def _parts(self) -> dict[str, list[Group]]:
         """Return the groups of the whole optimizer and of each player, by their tags' suffix."""

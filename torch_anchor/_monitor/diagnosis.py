@@ -6,7 +6,7 @@ from functools import partial
 from itertools import product
 from typing import NamedTuple
 
-from .advice import FAMILIES, Family
+from .advice import FAMILIES, Family, Remedy
 from .losses import LossTrend
 from .roles import are_discriminators
 from .sample_verdicts import collapse
@@ -45,7 +45,26 @@ class Player(NamedTuple):
 class Finding(NamedTuple):
     verdict: str
     evidence: str
-    advice: str
+    advice: str = ""
+    remedy: Remedy | None = None  # what the advice says, for a program to follow
+    alone: str | None = None  # the player that it is for, unless it is for all
+
+
+def _advised(
+    verdict: str,
+    evidence: str,
+    player: Player,
+    remedy: Remedy,
+    form: str = "{}.",
+    alone: bool = False,
+) -> Finding:
+    """Return a finding whose advice is the remedy, in a sentence of some form."""
+    if not (words := player.advice.words(remedy, player.name if alone else "every player")):
+        return Finding(verdict, evidence)
+    advice = form.format(words)
+    return Finding(
+        verdict, evidence, advice[0].upper() + advice[1:], remedy, player.name if alone else None
+    )
 
 
 class Evidence(NamedTuple):
@@ -59,7 +78,7 @@ def diagnose(evidence: Evidence) -> Finding:
     """Return the first finding that holds. A cause comes before the faults that it leads to."""
     players, quality, loss, has_bursts = evidence
     rules: list[Callable[[list[Player]], Finding | None]]
-    rules = [_diverged, _too_short, _idle, _too_large, _damaged, _won, _vanished, _converging]
+    rules = [*_FACTS, _too_large, _damaged, _won, _vanished, _converging]
     rules += [partial(_winning, loss), _too_small, _lopsided]
     rules += [_was_rough] if has_bursts else [_circling, _was_rough]
     finding = next(filter(None, (rule(players) for rule in rules)), None) or _healthy(players)
@@ -67,19 +86,24 @@ def diagnose(evidence: Evidence) -> Finding:
     has_learned = finding.verdict not in ("step too large", "step too small", "too short")
     if quality and has_learned and (reason := collapse(quality)):
         generator = (sides(players)[0] or players)[0]
-        advice = f"Go back to where coverage was higher, and {generator.advice.against_collapse}."
-        return Finding("mode collapse", reason, advice)
+        return _advised("mode collapse", reason, generator, Remedy.SWITCH)
     return finding
+
+
+def is_plain_fact(evidence: Evidence) -> bool:
+    """Tell whether the verdict rests on no threshold, so that noise cannot have brought it."""
+    return any(rule(evidence.players) for rule in _FACTS)
 
 
 def _diverged(players: list[Player]) -> Finding | None:
     for player in players:
         if not player.history.is_finite:
-            advice = (
-                f"Go back to a checkpoint, and {player.advice.shorten}. If the curves were calm "
-                "until then, look for a NaN in the data or the loss instead."
+            form = (
+                "Go back to a checkpoint, and {}. If the curves were calm until then, look for a "
+                "NaN in the data or the loss instead."
             )
-            return Finding("step too large", f"the weights of {player.name} are not finite", advice)
+            evidence = f"the weights of {player.name} are not finite"
+            return _advised("step too large", evidence, player, Remedy.SHORTEN, form)
     return None
 
 
@@ -108,7 +132,7 @@ def _too_large(players: list[Player]) -> Finding | None:
             evidence = f"a step moves {name} by {signs.stride:.0%} of its weights' first size"
         else:
             continue
-        return Finding("step too large", evidence, _sentence(player.advice.shorten))
+        return _advised("step too large", evidence, player, Remedy.SHORTEN)
     return None
 
 
@@ -131,7 +155,7 @@ def _damaged(players: list[Player]) -> Finding | None:
         else:
             continue
         evidence = f"steps of up to {stride:.0%} of the weights' first size have {harm}"
-        return Finding("step too large", evidence, f"Start again, and {player.advice.shorten}.")
+        return _advised("step too large", evidence, player, Remedy.SHORTEN, "Start again, and {}.")
     return None
 
 
@@ -146,6 +170,9 @@ def _idle(players: list[Player]) -> Finding | None:
             continue
         return Finding("unclear", f"{player.name} {evidence}", advice)
     return None
+
+
+_FACTS = _diverged, _too_short, _idle
 
 
 def _vanished(players: list[Player]) -> Finding | None:
@@ -167,7 +194,7 @@ def _vanished(players: list[Player]) -> Finding | None:
         f"the gradient of {name} is down to {signs.gradient_left:.1g} of its peak, which a win, a "
         "saturated output and a solved game all do",
         "Look at the discriminator's outputs on real and generated data. If they differ, it has "
-        "won. If both are at one end, it is stuck: use a loss on logits, or a shorter step.",
+        "won. If both are at one end, it is stuck.",
     )
 
 
@@ -184,7 +211,7 @@ def _won(players: list[Player]) -> Finding | None:
             evidence = f"{generator.name} gets no more gradient from it"
         else:
             continue
-        return Finding("discriminator won", evidence, _against_a_win(discriminator))
+        return _advised("discriminator won", evidence, discriminator, Remedy.SWITCH)
     return None
 
 
@@ -194,8 +221,8 @@ def _winning(loss: LossTrend | None, players: list[Player]) -> Finding | None:
         name, steepening = discriminator.name, generator.history.steepening
         is_long = generator.history.cycles >= SlowWin.CYCLES
         lead = discriminator.signs.gradient_left / (generator.signs.gradient_left or math.inf)
-        if loss and loss.of_first < SlowWin.LOSS_OF_FIRST:
-            evidence = f"the loss of {name} is down to {loss.of_first:.0%} of its first"
+        if loss and loss.of_guessing < SlowWin.LOSS_OF_GUESSING:
+            evidence = f"the loss of {name} is down to {loss.of_guessing:.0%} of that of guessing"
         elif loss and is_long and loss.of_peak < SlowWin.LOSS_OF_PEAK:
             evidence = f"the loss of {name} keeps falling, and is at {loss.of_peak:.0%} of its peak"
         elif is_long and steepening > SlowWin.STEEPENING:
@@ -207,15 +234,8 @@ def _winning(loss: LossTrend | None, players: list[Player]) -> Finding | None:
             evidence = f"the gradient of {name} fades, while that of {generator.name} does not"
         else:
             continue
-        return Finding("discriminator won", evidence, _against_a_win(discriminator))
+        return _advised("discriminator won", evidence, discriminator, Remedy.SWITCH)
     return None
-
-
-def _against_a_win(discriminator: Player) -> str:
-    return (
-        f"For {discriminator.name}, {discriminator.advice.shorten}, or add an R1 penalty. If the "
-        "data set is small, augment both its inputs."
-    )
 
 
 def _converging(players: list[Player]) -> Finding | None:
@@ -226,7 +246,7 @@ def _converging(players: list[Player]) -> Finding | None:
     if left < GradientLeft.VANISHED or (
         falls and (len(players) == 1 or left < GradientLeft.FADING)
     ):
-        return Finding("healthy", f"the gradient is down to {left:.2g} of its peak", "")
+        return Finding("healthy", f"the gradient is down to {left:.2g} of its peak")
     return None
 
 
@@ -244,11 +264,9 @@ def _too_small(players: list[Player]) -> Finding | None:
     turned = history.cycles * math.acos(signs.straightness)
     if len(players) > 1 and min(travels) > Travel.FAST and turned > math.pi:
         return None  # A wide circle is straight too, from close by.
-    return Finding(
-        "step too small",
-        f"the weights of {name} creep along a line (straightness {signs.straightness:.2f})",
-        f"{_sentence(slowest.advice.lengthen)} A schedule may have shortened the step on purpose.",
-    )
+    evidence = f"the weights of {name} creep along a line (straightness {signs.straightness:.2f})"
+    form = "{}, unless a schedule has shortened the step on purpose."
+    return _advised("step too small", evidence, slowest, Remedy.LENGTHEN, form)
 
 
 def _lopsided(players: list[Player]) -> Finding | None:
@@ -261,8 +279,8 @@ def _lopsided(players: list[Player]) -> Finding | None:
         return None
     evidence = f"{name} alone moves along a line (straightness {signs.straightness:.2f})"
     if history.travel < Travel.STUCK:
-        return Finding("step too small", evidence, f"For it, {lagging.advice.lengthen}.")
-    return Finding("unclear", evidence, "It is still learning, or lags. Try a longer step for it.")
+        return _advised("step too small", evidence, lagging, Remedy.LENGTHEN, alone=True)
+    return Finding("unclear", evidence, "It is still learning, or lags.")
 
 
 def _was_rough(players: list[Player]) -> Finding | None:
@@ -270,7 +288,7 @@ def _was_rough(players: list[Player]) -> Finding | None:
     if history.wildest_stride < Stride.ROUGH or history.swelling < 1:
         return None
     evidence = f"it is calm now, but steps have moved {name} by {history.wildest_stride:.0%}"
-    return Finding("unclear", evidence, "They may have done harm. Compare with a shorter step.")
+    return Finding("unclear", evidence, "They may have done harm.")
 
 
 def _circling(players: list[Player]) -> Finding | None:
@@ -287,7 +305,7 @@ def _circling(players: list[Player]) -> Finding | None:
         evidence = "the gradients turn quickly and smoothly, and do not shrink"
     else:
         return None
-    return Finding("circling", evidence, _sentence(leader.advice.against_circling))
+    return _advised("circling", evidence, leader, Remedy.SWITCH)
 
 
 def _healthy(players: list[Player]) -> Finding:
@@ -298,7 +316,7 @@ def _healthy(players: list[Player]) -> Finding:
     if len(players) > 1:
         winner = " of a winner," if any(sides(players)) else ""
         evidence = f"no sign of circling,{winner} or of a step that is too large or too small"
-    return Finding("healthy", evidence, "")
+    return Finding("healthy", evidence)
 
 
 def _fall_together(players: list[Player]) -> bool:
@@ -306,10 +324,6 @@ def _fall_together(players: list[Player]) -> bool:
     return all(
         p.history.shrinkage < (HALVED if p.advice.normalises else SHRINKING) for p in players
     )
-
-
-def _sentence(phrase: str) -> str:
-    return f"{phrase[0].upper()}{phrase[1:]}."
 
 
 def _all_persist(players: list[Player]) -> bool:

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .signs import CYCLE, levels, window
 
+_GUESSING = math.log(2)  # at most. A larger first loss may only be that of large first outputs.
+
 
 class LossTrend(NamedTuple):
     """The discriminator's recent loss, as a share of two others."""
 
-    of_first: float  # which is that of guessing, in a run that starts from scratch
+    of_guessing: float  # which is the first loss, in a run that starts from scratch
     of_peak: float  # the highest of its `levels`
 
 
@@ -33,7 +35,7 @@ class Losses:
         self._has_floor &= not any(value < 0 for value in values)
         # A discriminator that starts late often has a loss of zero until then.
         if values := [value for value in values if math.isfinite(value) and (value or self._first)]:
-            self._first = self._first or values[0]
+            self._first = self._first or min(values[0], _GUESSING)
             self._medians.append(statistics.median(values))
 
     def trend(self) -> LossTrend | None:

@@ -15,6 +15,7 @@ from .board import SIGNS, Board
 from .clock import Clock
 from .curves import Sums, of_the_game
 from .diagnosis import Evidence, Player, diagnose
+from .hold import Hold
 from .hooks import listen_to_all_steps, untraced
 from .losses import Losses, is_loss
 from .roles import are_discriminators
@@ -105,6 +106,7 @@ class Monitor:
         self._samples = samples
         self._quality: tuple[int, Quality] | None = None
         self._losses, self._is_given_losses = Losses(), False
+        self._hold, self._judged_round = Hold(), -1
         self._logged = "too short", 0  # the last verdict in the log, and its round
         sides = are_discriminators([str(watch.name) for watch in self._watches]) or [False]
         self._discriminator = self._watches[sides.index(True)] if any(sides) else None
@@ -147,7 +149,8 @@ class Monitor:
 
         One of ``"healthy"``, ``"circling"``, ``"discriminator won"``, ``"step too large"``,
         ``"step too small"``, ``"mode collapse"`` if it has samples, ``"unclear"`` where the signs
-        do not decide and, in the first 200 iterations, ``"too short"``.
+        do not decide and, in the first 200 iterations, ``"too short"``. ``"healthy"`` means that
+        it has found no fault. A verdict holds until the signs have clearly changed.
         """
         return diagnose(self._evidence_now()).verdict
 
@@ -202,7 +205,7 @@ class Monitor:
     def _evidence_now(self) -> Evidence:
         for watch in self._watches if self in _attached else ():
             watch.look_for_nan()
-        return self._evidence()
+        return self._hold.judged(self._evidence())
 
     def _watches_of(self, optimizer: Optimizer) -> list[Watch]:
         """Return the watches that could follow an optimizer, while the monitor is open."""
@@ -248,17 +251,19 @@ class Monitor:
             scalars = {_join(tag, watch.name): value for tag, value in record[0].items()}
             scalars |= self._new_signs(watch) | self._joint(watch, pending.round_, record[1])
             self._write(scalars, pending.round_)
-        if pending and pending.round_ % CYCLE == 0 and self._board.writes:
-            self._log_verdict(pending.round_)
+        if pending and pending.round_ % CYCLE == 0 and pending.round_ != self._judged_round:
+            self._judged_round = pending.round_
+            self._hold.end_cycle(evidence := self._evidence())
+            if self._board.writes:
+                self._log_verdict(self._hold.judged(evidence), pending.round_)
         if self._certificate:
             iteration, phase = watch.position()
             if phase == 0 and iteration % self.every == 0:
                 self._write(self._certificate.scalars(), iteration)
 
-    def _log_verdict(self, round_: int) -> None:
+    def _log_verdict(self, evidence: Evidence, round_: int) -> None:
         """Log it when it changes, and now and then, so that a job that is killed has one."""
-        evidence, (last, logged_at) = self._evidence(), self._logged
-        verdict = diagnose(evidence).verdict
+        verdict, (last, logged_at) = diagnose(evidence).verdict, self._logged
         if verdict != last or round_ - logged_at >= CYCLE * LONGEST_WINDOW:
             self._logged, tag = (verdict, round_), _join(SIGNS, "running_summary", self.name)
             self._board.write_text(tag, in_words(evidence), self._step_at(round_))

@@ -6,9 +6,10 @@ GENERATOR, DISCRIMINATOR = "generator", "discriminator"
 UNNAMED = "optimizer"
 """With a number, the name of a player whose side nobody has told."""
 
+_BEFORE = r"(\b|_|net|opt|optim|optimi[sz]er)"  # a lone letter, as in netD and optimizerG
 _PATTERNS = {
-    DISCRIMINATOR: r"disc(?!rete|ount)|critic|advers|(\b|_|net)d(is)?(\b|_|\d)",
-    GENERATOR: r"gen(erator|\b|_)|predictor|coder|(\b|_|net)g(\b|_|\d)",
+    DISCRIMINATOR: rf"disc(?!rete|ount)|critic|advers|{_BEFORE}d(is)?(\b|_|\d)",
+    GENERATOR: rf"gen(erator|\b|_)|predictor|coder|{_BEFORE}g(\b|_|\d)",
 }
 
 

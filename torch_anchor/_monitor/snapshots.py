@@ -36,12 +36,12 @@ class Source:
         return zip(groups, self.zero.whole(groups), strict=False)
 
     def players(self) -> dict[str, list[Group]]:
-        """Return the groups that name a player, by that name."""
+        """Return the groups that name a player, by that name, unless all are one player."""
         players: dict[str, list[Group]] = {}
         for group in self.groups():
             if "player" in group:
                 players.setdefault(str(group["player"]), []).append(group)
-        return players
+        return {} if list(map(len, players.values())) == [len(self.groups())] else players
 
     def norm_squared(self, a: Snapshot) -> float:
         return self.zero.norm_squared(a.items())

@@ -5,17 +5,18 @@ from .sample_verdicts import is_broad, samples_in_words
 
 
 def in_words(evidence: Evidence) -> str:
-    players, quality, *_ = evidence
-    verdict, reason, advice = diagnose(evidence)
-    lines = [f"{verdict.capitalize()}: {reason}.", advice]
-    if verdict == "healthy":
-        unseen = _not_examined(evidence)
-        lines += [f"Not examined: {'; '.join(unseen)}."] if unseen else []
-        if not advice:
-            is_sure = quality and is_broad(quality)
-            lines[1] = (
-                "Change nothing." if is_sure else "That says nothing of the samples' quality."
-            )
+    _, quality, loss, _ = evidence
+    verdict, reason, advice, *_ = diagnose(evidence)
+    is_blind = verdict == "healthy" and not (quality or loss)
+    lines = [
+        f"{'No fault found in the gradients' if is_blind else verdict.capitalize()}: {reason}."
+    ]
+    if verdict == "healthy" and not advice:
+        is_sure = quality and is_broad(quality)
+        advice = "Change nothing." if is_sure else "That says nothing of the samples' quality."
+    lines += [advice] if advice else []
+    if verdict == "healthy" and (unseen := _not_examined(evidence)):
+        lines += [f"Not examined: {'; '.join(unseen)}."]
     lines += [samples_in_words(quality)] if quality else []
     return "\n".join(lines)
 

@@ -61,7 +61,7 @@ class SlowWin:
     """Signs of a discriminator that wins before any gradient has vanished."""
 
     CYCLES = 40  # In a shorter run, the trends are those of getting started.
-    LOSS_OF_FIRST = 0.15  # It tells nearly every sample apart.
+    LOSS_OF_GUESSING = 0.15  # It tells nearly every sample apart.
     LOSS_OF_PEAK = 0.75
     STEEPENING = 4  # of the generator's gradient, which is the discriminator's slope
     LEAD = 0.1  # the discriminator's gradient_left, over the generator's

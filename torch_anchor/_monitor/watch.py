@@ -120,7 +120,7 @@ class Watch:
         players = {}
         for name, groups in self._players().items():
             probe, first = self._probe(name, groups), (groups or self.optimizer.param_groups)[0]
-            word = name or self.name or "model"
+            word = name or str(first.get("player") or self.name or "model")
             title = f"the {word}" if len(word) > 3 else f"player {word}"
             facts = family_of(self.optimizer, first), not groups
             players[name] = Player(title, probe.signs(), probe.history(), *facts)

@@ -35,10 +35,13 @@ class Goal(NamedTuple):
     def default(self) -> float:
         return _FOR_GRADIENTS if self.for_gradients else _DEFAULT
 
-    def tolerances(self, sizes: Tensor, first_residuals: Tensor) -> Tensor:
-        """Return the tolerance of each game's norm, from its size and its first residual."""
+    def tolerances(self, sizes: Tensor, first_residuals: Tensor, slopes: Tensor) -> Tensor:
+        """Return the tolerance of each game's norm, from what its G is like at the start."""
         if self.is_default:
-            return self.default * torch.where(sizes > 0, sizes, 1).clamp(max=1)
+            # An offset in z or in the payoffs adds to the size, but to neither of these.
+            limits = _OWN_SHARE * first_residuals.maximum(slopes)
+            tolerances = self.default * torch.where(sizes > 0, sizes, 1).clamp(max=1)
+            return tolerances.minimum(limits).where(limits > 0, tolerances)
         first = torch.where(first_residuals > 0, first_residuals, first_residuals.max())
         return ((self.relative or 0.0) * first).clamp(min=self.absolute or 0.0)
 
@@ -60,6 +63,7 @@ class RowTest:
         self._share = max(share, _ROUNDING * space.epsilon)
         self._allowance: Tensor | None = None
         self._cap: Tensor | None = None
+        self._slopes: Tensor | float = 0.0  # of each game's G, at the last probe
         self._first_look, self._next_look, self._residual = math.inf, 0.0, math.inf
 
     def is_due(self, point: Point, games: Tensor, evaluations: int) -> bool:
@@ -89,10 +93,16 @@ class RowTest:
         for _ in range(_PROBES):
             if (self._excess(point)[games] <= 1).all():
                 break
-            change = self._evaluate(space.retract(z.addcmul(moves, space.noise()))) - g
+            probe = space.retract(z.addcmul(moves, space.noise()))
+            change = self._evaluate(probe) - g
+            self._slopes = (space.norms(change) / space.norms(probe - z)).nan_to_num(0, 0)
             terms = change.abs_().div_(probe_size).nan_to_num_(0, 0).add_(known)
             self._allowance = self._allowance.maximum(self._share * terms)
         return self._excess(point)
+
+    def is_small_for_the_slope(self, norms: Tensor) -> Tensor:
+        """Tell which games' residuals a short move would make up for, whatever their offsets."""
+        return norms <= _OWN_SHARE * self._slopes
 
     def _excess(self, point: Point) -> Tensor:
         """Return each game's worst row over its allowance. A cap keeps that finite."""

@@ -67,7 +67,7 @@ class Run:
         self.sizes = torch.zeros(self.space.count, dtype=torch.float64, device="cpu")
         self.slope, self.open = 0.0, self.sizes == 0
         self.residuals, self._excess = self.sizes + math.inf, self.sizes + math.inf
-        self.tolerances = goal.tolerances(self.sizes, self.sizes)
+        self.tolerances = goal.tolerances(self.sizes, self.sizes, self.sizes)
         self._ended: Tensor | None = None  # the entries that this stage leaves alone
         self._rows: RowTest | None = None
         self._forget(self.open)
@@ -196,7 +196,7 @@ class Run:
             self.sizes = norms(start.g).maximum(norms(start.f)).maximum(change)
             self.slope, self.tolerances = (
                 slopes.max().item(),
-                self.goal.tolerances(self.sizes, norms(start.f)),
+                self.goal.tolerances(self.sizes, norms(start.f), slopes),
             )
             self._rows = RowTest(self.space, self.scaling, self.goal.default, self.evaluate)
             self._forget(self.open & (self._excess > 1))
@@ -238,6 +238,8 @@ class Run:
             if not self._rows.is_due(point, games, self.total):
                 return
             excess = self._rows.measure(point, games, self.total, point.f)
+            if not self.sizes.any():  # Before `calibrate`, a small unit would pass for a solution.
+                games = games & self._rows.is_small_for_the_slope(norms)
         games = games & (excess < self._excess)
         self._excess = excess.where(games, self._excess)
         self.keep(point, games, norms)
