@@ -43,13 +43,12 @@ nav:
   - Start: index.md
   - Guides:
       - Your own GAN: guides/your-gan.md
-      - MinimaxAdam: guides/minimax-adam.md
       - Without an edit: guides/launcher.md
       - Diagnosing a run: guides/monitor.md
       - Training stacks: guides/stacks.md
-      - The anchored classes in a loop: guides/anchored.md
       - The example trainer: guides/trainer.md
       - Solving a game: guides/solving.md
+      - The paper's methods and SaddleOperator: guides/paper.md
       - Studying a method: guides/research.md
       - Adding a method: guides/extending.md
   - Results:

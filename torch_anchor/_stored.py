@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ._base.shards import gathered
-
 Group = dict[str, Any]
 Entries = dict[Any, dict[str, Any]]
 
@@ -141,7 +139,9 @@ def _format_5(old: Group, entries: Entries, params: Sequence[Tensor]) -> tuple[G
 
 def _in_tiles(entry: dict[str, Any], param: Tensor) -> None:
     """The variance was in the order (outputs, kernel, inputs), and a thin table had large bases."""
-    variance, widths = gathered(entry["variance"]), [1, 1]
+    variance, widths = entry["variance"], [1, 1]
+    if hasattr(variance, "full_tensor"):  # A distributed checkpoint has filled today's shards.
+        variance = variance.full_tensor()
     entries = variance.numel() if is_lazy(param) else param.numel() * (1 + param.is_complex())
     for axis, name in ((axis, name) for axis, name in enumerate(_BASES[:2]) if name in entry):
         blocks, widths[axis], _ = entry[name].shape

@@ -60,36 +60,50 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
         "with the published packages": short,
         "all held-out tasks*": [s for s in short if s.task.held_out],
     }
-    failures = {"Failed seeds, ours : Adam's": _failures((OURS, stock()))}
     ends = {"The end over the best": _end_over_best, "Our distance": _means(OURS)}
-    peers = {f"{name}, tuned": tuned(name) for name in PEERS}
-    learners = {PRODIGY: stock(PRODIGY), f"{SCHEDULE_FREE}, tuned": tuned(SCHEDULE_FREE)}
     return {
         "Published packages": on_packages(of("published")),
-        "Against Adam": _ratios(own, AGAINST_ADAM, means, failures),
+        "Against Adam": _ratios(own, AGAINST_ADAM, means),
         "Courses": _ratios(of("course"), AGAINST_ADAM, {}, ends),
-        "Peers": _ratios(having(*PEERS), beside_ours(peers)),
-        "Peers without a schedule": _ratios(having(PRODIGY), beside_ours(learners)),
-        "Minimax peers": _ratios(having(*RIVALS), beside_ours({n: tuned(n) for n in RIVALS})),
+        "Pretrained": _pretrained([s for s in studies if s.task.pretrained]),
+        "Without a player, in short": _without_a_player(studies, is_short=True),
+        "Peers": _peers(studies),
         "Ablation": _ratios(having(*ABLATIONS), beside_ours({n: stock(n) for n in ABLATIONS})),
     }
 
 
-def on_defaults(studies: Sequence[Study]) -> dict[str, str]:
-    """What is left of the gain without a player, and in a fine-tuning."""
+def _pretrained(studies: Sequence[Study]) -> str:
+    def forgotten(method: str) -> Figures:
+        return lambda study, reading: study.stock(method, reading, "forgotten")
 
-    def forgotten(method: str) -> Cell:
-        return _means(lambda study, reading: study.stock(method, reading, "forgotten"))
-
-    unnamed = {name: (stock(NO_PLAYER), other) for name, (_, other) in AGAINST_ADAM.items()}
-    scratch = {"from scratch": [study for study in studies if not study.task.pretrained]}
-    losses = {"Forgotten": forgotten(MINIMAX_SOAP), "By the recipe's Adam": forgotten("Adam")}
-    return {
-        "Without a player": _ratios(studies, unnamed, scratch),
-        "Pretrained": _ratios(
-            [s for s in studies if s.task.pretrained], AGAINST_ADAM, None, losses
-        ),
+    pairs = AGAINST_ADAM | {
+        "Forgotten, over the recipe's": (forgotten(MINIMAX_SOAP), forgotten("Adam"))
     }
+    return _ratios(studies, pairs)
+
+
+def _without_a_player(studies: Sequence[Study], is_short: bool) -> str:
+    """In short, it lists only the tasks on which it is behind the recipe's Adam."""
+    pairs = {name: (stock(NO_PLAYER), other) for name, (_, other) in AGAINST_ADAM.items()}
+    scratch = [study for study in studies if not study.task.pretrained]
+    means = {"from scratch": scratch, "pretrained": [s for s in studies if s.task.pretrained]}
+    behind = [s for s in studies if max(ratios(s, (stock(NO_PLAYER), stock())) or [0]) > 1]
+    return _ratios(behind if is_short else studies, pairs, means)
+
+
+def _peers(studies: Sequence[Study]) -> str:
+    """Ours over each peer, on those of its tasks where it has not diverged."""
+    rows = []
+    for name in (*PEERS, PRODIGY, SCHEDULE_FREE, *RIVALS):
+        pair = OURS, stock(name) if name == PRODIGY else tuned(name)
+        found = {s.task.name: ratios(s, pair) or [0] for s in studies if name in s.methods}
+        if found := {task: both for task, both in found.items() if 0 < min(both) < math.inf}:
+            means = "{:.2f} ({:.2f})".format(
+                *map(geometric_mean, zip(*found.values(), strict=True))
+            )
+            better = ", ".join(task for task, (_, average) in found.items() if average > 1)
+            rows.append([name, str(len(found)), means, better or "none"])
+    return markdown(["Peer", "Tasks", "Ours over it", "Its average is better on"], rows)
 
 
 def on_packages(studies: Sequence[Study]) -> str:
@@ -130,8 +144,9 @@ def seconds_to_adams(study: Study) -> float:
 
 def report(studies: Sequence[Study]) -> str:
     main = {"Adam": stock(), "Adam, tuned": TUNED_ADAM, MINIMAX_SOAP: OURS}
-    sections = published(studies) | on_defaults(studies)
-    sections |= {
+    sections = published(studies) | {
+        "Without a player": _without_a_player(studies, is_short=False),
+        "Failed seeds": _table(studies, {"Ours : the recipe's Adam's": _failures((OURS, stock()))}),
         "Distances": _table(studies, _cells(main, _means)),
         "Range over the seeds, last weights": _table(studies, _cells(main, _range("last"))),
         "Range over the seeds, averaged": _table(studies, _cells(main, _range("average"))),

@@ -11,6 +11,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 from types import SimpleNamespace
@@ -58,6 +59,8 @@ class Kind(NamedTuple):
     factors: tuple[float, float] = (1, 1)  # on each player's tuned lr
     faults: tuple[Fault | None, Fault | None] = (None, None)
     method: str = "Adam"
+    is_tuned: bool = True  # Otherwise Adam has the recipe's settings, as ours always has.
+    beta1: float | None = None
 
 
 KINDS = {
@@ -82,8 +85,9 @@ def watch(study: Study, kind: Kind, steps: int, seed: int) -> tuple[dict[str, An
     task, monitors = replace(study.task, steps=steps), []
     optimizers: list[Optimizer] = []
     losses: list[Tensor] = []
-    is_tuned = study.task.kind != "course" and kind.method == "Adam"
+    is_tuned = study.task.kind != "course" and kind.method == "Adam" and kind.is_tuned
     setting: Setting = study.best("Adam", "last") if is_tuned else task.stock
+    setting = setting._replace(beta1=kind.beta1 or setting.beta1)
 
     def make(groups: list[dict[str, Any]]) -> Optimizer:
         (group,), place = groups, len(optimizers)
@@ -145,7 +149,7 @@ def report(runs: Runs, with_losses: bool = False) -> str:
     """A change of lr that did no harm has broken nothing, and has no right verdict."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     errors = []
-    for (task, name, seed), (distance, seen) in runs.items():
+    for (task, name, seed), (distance, seen) in (x for x in runs.items() if x[0][1] in KINDS):
         healthy = [runs[task, kind, seed][0] for kind in HEALTHY if (task, kind, seed) in runs]
         kind, verdict = (
             KINDS[name],
@@ -166,9 +170,9 @@ def report(runs: Runs, with_losses: bool = False) -> str:
     return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", *errors])
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def parse(argv: Sequence[str] | None, description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
     add("--tasks", nargs="*", choices=TASKS, default=HELD_OUT)
@@ -177,15 +181,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--results", type=Path, default=STORED)
     add("--fashion-mnist", type=Path, default=Path("data"), metavar="FOLDER")
     add("--adult", type=Path, default=Path("data/adult.csv"))
-    flags = parser.parse_args(argv)
-    done = stored(flags.results)
-    for task in flags.tasks:
-        study = Study(TASKS[task], RESULTS, Sources(flags.fashion_mnist, flags.adult))
-        steps = flags.steps * (5 if task == "wgan-clip" else 1)
-        for key in ((task, name, seed) for seed in flags.seeds for name in KINDS):
-            if key not in done:
-                scores, evidence = watch(study, KINDS[key[1]], steps, key[2])
-                store(flags.results, key, scores["last"]["distance"], evidence)
+    return parser.parse_args(argv)
+
+
+def studies(flags: argparse.Namespace) -> list[Study]:
+    sources = Sources(flags.fashion_mnist, flags.adult)
+    return [Study(TASKS[task], RESULTS, sources) for task in flags.tasks]
+
+
+def complete(study: Study, name: str, kind: Kind, seed: int, flags: argparse.Namespace) -> Evidence:
+    """Make a run unless it is stored, and return what Monitor has seen of it."""
+    if (key := (study.task.name, name, seed)) not in stored(flags.results):
+        steps = flags.steps * (5 if study.task.name == "wgan-clip" else 1)
+        scores, evidence = watch(study, kind, steps, seed)
+        store(flags.results, key, scores["last"]["distance"], evidence)
+    return stored(flags.results)[key][1]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    flags = parse(argv, __doc__)
+    for study, seed, (name, kind) in product(studies(flags), flags.seeds, KINDS.items()):
+        complete(study, name, kind, seed, flags)
     for with_losses in (False, True):
         print(f"\nWith{'' if with_losses else 'out'} the discriminator's loss:\n")
         print(report(stored(flags.results), with_losses))

@@ -9,7 +9,10 @@ from benchmarks.gan import quality, study, tables
 from support import ROOT
 
 README = " ".join((ROOT / "README.md").read_text("utf-8").split())
-STORED = sorted(ROOT.glob("benchmarks/*/results/*.md"))
+STORED = [
+    *sorted(ROOT.glob("benchmarks/cost/results/*.md")),
+    ROOT / "benchmarks/solver/results/compare.md",
+]
 
 
 def stored(name):
@@ -24,22 +27,16 @@ def rows(text):
 
 @pytest.fixture(scope="module")
 def studies():
-    reported = (task for task in quality.ALL.values() if task.kind != "tuning")
-    return [study.Study(task, study.RESULTS, None) for task in reported]
+    return [study.Study(task, study.RESULTS, None) for task in quality.ALL.values()]
 
 
 def test_the_gan_table(studies):
-    both = tables.published(studies)
-    packages, own = rows(both["Published packages"]), rows(both["Against Adam"])
-    for label, cell in [
-        ("Six published packages, against tuned Adam", packages["geometric mean"][0]),
-        ("The same, against their own settings", packages["geometric mean"][1]),
-        ("All tasks, against tuned Adam", own["with the published packages"][0]),
-        ("The held-out tasks, against tuned Adam", own["all held-out tasks*"][0]),
-        ("All tasks, against their own settings", own["with the published packages"][1]),
-    ]:
-        last, averaged = re.findall(r"[\d.]+", cell)
-        assert f"{label} | {last} | {averaged} |" in README
+    shown = rows((ROOT / "README.md").read_text("utf-8"))
+    packages = rows(tables.published(studies)["Published packages"])
+    for task in packages.keys() - {"Task", "---"}:
+        tuned, recipe, *others = packages[task]
+        averaged = [re.search(r"\((.*)\)", cell)[1] for cell in (tuned, recipe)]
+        assert shown[task] == [*averaged, *others[1:]]
 
 
 def test_the_tasks_that_it_harms(studies):

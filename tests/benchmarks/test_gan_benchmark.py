@@ -79,9 +79,7 @@ def test_the_stored_runs_give_the_documented_tables():
     page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     for title, table in tables.published(studies).items():
         assert table.count("\n") > 2 and table in page, title
-    listed = [each for each in studies if each.task.kind != "tuning"]
-    missing = {method for each in listed for method in each.methods if not each.is_complete(method)}
-    assert missing <= {methods.NO_PLAYER}
+    assert all(each.is_complete(method) for each in studies for method in each.methods)
 
 
 def test_runs_of_another_version_of_the_rule_do_not_count(monkeypatch):

@@ -2,18 +2,42 @@
 
 from dataclasses import replace
 
-from benchmarks.monitor import collapse, slow_wins, tasks
+import pytest
+
+from benchmarks.monitor import advice, collapse, slow_wins, tasks
 from support import ROOT
 
 
 def test_the_stored_runs_give_the_documented_error_rates():
     runs, page = tasks.stored(tasks.STORED), (ROOT / "docs/results/monitor.md").read_text("utf-8")
-    assert len(runs) == len(tasks.HELD_OUT) * len(tasks.KINDS) * len(tasks.SEEDS)
+    assert sum(name in tasks.KINDS for _, name, _ in runs) == len(tasks.HELD_OUT) * len(
+        tasks.KINDS
+    ) * len(tasks.SEEDS)
     table, errors = tasks.report(runs).split("\n\n")
     assert table in page and f"wrong on {len(errors.splitlines())} of " in page
     long_runs = tasks.stored(slow_wins.STORED)
     assert len(long_runs) == len(slow_wins.GAMES) * len(slow_wins.METHODS)
     assert slow_wins.report(long_runs) in page
+
+
+def test_the_advice_is_followed_as_it_is_worded():
+    runs = tasks.stored(tasks.STORED)
+
+    def then(name):
+        return advice.followed(name, runs["dcgan", name, 3][1])
+
+    assert then("lr × 100")[1].factors == pytest.approx((10, 10))
+    assert then("lr / 1,000")[1].factors == pytest.approx((0.01, 0.01))
+    assert then("MinimaxSOAP") is None
+
+
+def test_the_table_counts_the_runs_that_the_advice_has_improved():
+    _, seen = tasks.stored(tasks.STORED)["dcgan", "lr × 100", 3]
+    runs, name = {}, advice.followed("lr × 100", seen)[0]
+    for seed, after in enumerate([1.0, 2.0, 9.0]):
+        runs |= {("dcgan", "lr × 100", seed): (5.0, seen), ("dcgan", name, seed): (after, seen)}
+    table = advice.report(runs, [(3.0, 4.0)])
+    assert "A shorter step | 2 of 3" in table and "`MinimaxSOAP` | 0 of 1" in table
 
 
 def test_the_benchmark_of_all_tasks_runs_and_resumes(tmp_path, capsys):

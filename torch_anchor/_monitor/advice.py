@@ -1,6 +1,6 @@
 """What to change for each fault, in the terms of the optimizer that runs.
 
-benchmarks/monitor/advice.py follows it. A remedy that it has not seen to help does not belong here.
+benchmarks/monitor/advice.py follows it. A remedy must help there in three runs of four.
 """
 
 from enum import Enum

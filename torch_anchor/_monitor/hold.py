@@ -43,6 +43,8 @@ def _shifted(evidence: Evidence, sign: int) -> Evidence:
     def moved(name: str, value: float) -> float:
         return min(value + sign * _MARGIN, 1) if name in _COSINES else value * _FACTOR**sign
 
-    players = [p._replace(signs=Signs(*map(moved, Signs._fields, p.signs))) for p in evidence.players]
+    players = [
+        p._replace(signs=Signs(*map(moved, Signs._fields, p.signs))) for p in evidence.players
+    ]
     loss = evidence.loss and LossTrend(*map(moved, LossTrend._fields, evidence.loss))
     return evidence._replace(players=players, loss=loss)

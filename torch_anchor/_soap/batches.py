@@ -16,7 +16,8 @@ from .._base.lists import block_size, count_step, runs, slabs
 from .._base.scalars import beside
 from . import rule, stacks
 from .layers import SCALES, Held, default_rms, joined
-from .parts import Names, Numbers, Pack, Part, Single, order_in_a_pack
+from .packs import Pack, order_in_a_pack
+from .parts import Names, Numbers, Part, Single
 from .sharded import ByRows, Gathered
 
 

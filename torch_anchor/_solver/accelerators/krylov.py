@@ -1,4 +1,8 @@
-"""Newton's method on the present face of the constraints, with GMRES on differences of G."""
+"""Newton's method on the present face of the constraints, with GMRES on differences of G.
+
+At each milestone the step is tried, and GMRES goes on with the same basis for as long as G does
+what the model predicts. So a linear game needs no restart, and a curved one no forcing term.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,12 @@
-"""A diagonal scaling from random probes of G, and the primal weight between two players."""
+"""A diagonal scaling from random probes of G, and the primal weight between two players.
+
+The probes estimate the norms of the Jacobian's rows, over rounds of Ruiz's equilibration. They also
+find the two players of a zero-sum game, even within one vector: the Jacobian turns symmetric when
+the second player's rows change sign. This needs the minimising variables to lie together.
+
+At each restart the player that has travelled farther gets longer steps, as with PDLP's primal
+weight, unless its own loss is too curved to use them.
+"""
 
 import math
 from typing import NamedTuple

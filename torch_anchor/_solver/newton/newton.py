@@ -1,4 +1,11 @@
-"""Newton's method: measure the whole Jacobian, and solve its model exactly."""
+"""Newton's method: measure the whole Jacobian, and solve its model exactly.
+
+A linear program or a matrix game is finished by one or two such steps. A curved game gets a line
+search, Broyden's updates, and a new Jacobian for as long as the last one has paid for itself.
+
+Newton's method would run to a player's maximum as readily as to a minimum. So no step is taken if
+the Jacobian has an eigenvalue λ with Re(1/λ) < −1/(2R), where FEG would move away.
+"""
 
 import torch
 from torch import Tensor

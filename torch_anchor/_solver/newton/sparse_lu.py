@@ -1,4 +1,8 @@
-"""The algebra of one sparse matrix, by SciPy's SuperLU."""
+"""The algebra of one sparse matrix, by SciPy's SuperLU.
+
+A small shift of the diagonal spares a monotone matrix all pivoting, so the fill of a minimum-degree
+order is known in advance.
+"""
 
 import math
 from collections.abc import Callable
