@@ -58,7 +58,7 @@ def published(studies: Sequence[Study]) -> dict[str, str]:
     means = {
         "geometric mean": own,
         "with the published packages": short,
-        "all held-out tasks*": [s for s in short if s.task.held_out],
+        "all held-out tasks*": [s for s in short + of("tuning") if s.task.held_out],
     }
     ends = {"The end over the best": _end_over_best, "Our distance": _means(OURS)}
     return {
