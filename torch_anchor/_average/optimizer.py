@@ -140,9 +140,8 @@ class MinimaxOptimizer(BaseOptimizer):
             k = steps if player.may_read or group.get("capturable") else group["iteration"]
             blend = ema.blender(group, averaged)
             self._descend(player, group, blend, k, work)
-            for param in (p for p in group["params"] if p.grad is None):
-                if COUNTER in self.state.get(param, ()):
-                    blend.apply(self.state[param], param)
+            for param in (param for param in player.held(group) if param.grad is None):
+                blend.apply(self.state[param], param)
         player.keep([steps, averaged + 1 if probe else 0 * averaged, usual])
         if probe:
             work.endings.append(partial(probe.record, before))

@@ -94,13 +94,11 @@ class Probe:
         """Making views takes longer than reading them, so they are kept while the weights stay."""
         addresses = list(map(Tensor.data_ptr, self._params)) if self._are_plain else None
         if addresses is None or addresses != self._addresses:
-            self._addresses, self._views = (
-                addresses,
-                [
-                    [piece for param in params for piece in sampling.pieces(param.detach())]
-                    for params in self._kinds
-                ],
-            )
+            self._addresses = addresses
+            self._views = [
+                [piece for param in params for piece in sampling.pieces(param.detach())]
+                for params in self._kinds
+            ]
         return self._views
 
 

@@ -33,8 +33,9 @@ class Averages:
     def add(self, optimizer: MinimaxOptimizer) -> None:
         """Follow an optimizer that has just been built."""
         while self._held:
-            for param, kept in _averages_of(self._held.pop()).items():
-                self._left_behind[param] = kept.detach(), checksum.checksums([param])[0]
+            averages = _averages_of(self._held.pop())
+            for param, packed in zip(averages, checksum.checksums(list(averages)), strict=True):
+                self._left_behind[param] = averages[param].detach(), packed
 
         def hold(stepped: MinimaxOptimizer, *_: Any) -> None:
             self._held.add(stepped)

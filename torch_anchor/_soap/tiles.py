@@ -11,6 +11,7 @@ widths share one product for each axis, whatever their shapes, and nothing is co
 import math
 from collections.abc import Sequence
 from itertools import accumulate, groupby
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -124,16 +125,14 @@ def _stage(layers: Sequence[Axes], axis: int, device: torch.device, first_row: i
             rest = widths[0] * widths[1] * kernel // width
         shapes.append((rest, tiles))
         owners += [start + tile % count for tile in range(tiles)]
-    runs = [(sum(n for _, n in run), widths[axis], rest) for rest, run in groupby(shapes, _first)]
+    runs = [
+        (sum(n for _, n in run), widths[axis], rest) for rest, run in groupby(shapes, itemgetter(0))
+    ]
     first = first_row // widths[0] if axis == 0 else 0
     index = None if len(owners) == sum(counts) else integers(owners, device)
     leads = not is_table, axis == 2
     sizes = [tiles for tiles, _, _ in runs], list(map(math.prod, runs))
     return Stage(axis, leads, runs, *sizes, slice(first, first + sum(counts)), index)
-
-
-def _first(pair: tuple[int, int]) -> int:
-    return pair[0]
 
 
 def _views(x: Tensor, stage: Stage, is_after: int) -> list[Tensor]:
