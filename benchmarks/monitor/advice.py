@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -27,7 +26,7 @@ from ..gan.study import RESULTS, Study
 from ..gan.tasks import TASKS
 from ..gan.training import train
 from . import tasks
-from .collapse import COUNT, MOMENTUM
+from .collapse import COUNT, MOMENTUM, real_samples
 from .tasks import Kind, Runs
 
 KINDS = tasks.KINDS | {
@@ -58,11 +57,10 @@ def followed(name: str, seen: Evidence) -> tuple[str, Kind] | None:
 def collapses(sources: Sources) -> Iterator[tuple[float, float]]:
     """Yield the distance of each run on digits that is said to have collapsed, and of ours."""
     study = Study(TASKS["digits"], RESULTS, sources)
-    game: Any = study.arena.game([0])
-    real = game.real[torch.randperm(len(game.real), generator=torch.Generator().manual_seed(0))]
+    real = real_samples(study)
 
     def score(samples: torch.Tensor) -> dict[str, float]:
-        has_collapsed = bool(collapse(measure(real[:COUNT], samples[:COUNT])))
+        has_collapsed = bool(collapse(measure(real, samples[:COUNT])))
         return study.arena.score(samples) | {"collapsed": has_collapsed}
 
     ours = dict(zip(study.task.report_seeds, study.stock(MINIMAX_SOAP, "last"), strict=True))

@@ -32,11 +32,16 @@ COUNT = 500
 MOMENTUM = Setting(1e-3, 0.9)
 
 
+def real_samples(study: Study) -> Tensor:
+    """Return as many as a user would show to Monitor, drawn from the whole data."""
+    game: Any = study.arena.game([0])
+    order = torch.randperm(len(game.real), generator=torch.Generator().manual_seed(0))
+    return game.real[order[:COUNT]]
+
+
 def runs(study: Study, seeds: Sequence[int]) -> Iterator[tuple[str, Quality]]:
     """Adam tuned, at stock settings, with much momentum, and with a discriminator that lags."""
-    game: Any = study.arena.game([0])
-    real = game.real[torch.randperm(len(game.real), generator=torch.Generator().manual_seed(0))]
-    tuned, drawn = study.best("Adam", "last"), []
+    real, tuned, drawn = real_samples(study), study.best("Adam", "last"), []
 
     def keep(samples: Tensor) -> dict[str, float]:
         drawn.append(samples)
@@ -50,7 +55,7 @@ def runs(study: Study, seeds: Sequence[int]) -> Iterator[tuple[str, Quality]]:
             train(task, study.arena._replace(score=keep), METHODS["Adam"], some)
     looks = len(task.scored_steps)
     for samples in drawn[looks - 1 :: 2 * looks]:  # the last weights, at the end
-        yield classes_drawn(study.arena.score, samples), measure(real[:COUNT], samples)
+        yield classes_drawn(study.arena.score, samples), measure(real, samples)
 
 
 def classes_drawn(score: Any, samples: Tensor) -> str:

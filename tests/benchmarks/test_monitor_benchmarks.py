@@ -1,5 +1,7 @@
 """Monitor's benchmarks run, and their stored runs give the manual's tables."""
 
+import json
+import re
 from dataclasses import replace
 
 import pytest
@@ -18,6 +20,14 @@ def test_the_stored_runs_give_the_documented_error_rates():
     long_runs = tasks.stored(slow_wins.STORED)
     assert len(long_runs) == len(slow_wins.GAMES) * len(slow_wins.METHODS)
     assert slow_wins.report(long_runs) in page
+
+
+def test_each_advice_has_helped_in_three_runs_of_four_as_documented():
+    collapses = json.loads(advice.stored_collapses(tasks.STORED).read_text())
+    table = advice.report(tasks.stored(tasks.STORED), collapses)
+    assert table in (ROOT / "docs/results/monitor.md").read_text("utf-8")
+    counts = [re.search(r"(\d+) of (\d+)", row).groups() for row in table.splitlines()[2:]]
+    assert len(counts) == 7 and all(4 * int(helped) >= 3 * int(runs) for helped, runs in counts)
 
 
 def test_the_advice_is_followed_as_it_is_worded():
