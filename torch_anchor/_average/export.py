@@ -91,16 +91,17 @@ def _saved(model: nn.Module, saved: Any, given: Iterable[Tensor] | None) -> dict
             "group(s), cannot be matched with the model's by name or by order. Pass its own model, "
             "and as params= the parameters in the order in which the optimizer was given them."
         )
+    shown = {}
     for (_, group), entry, param, shape in zip(keys, entries, params, shapes, strict=True):
         if shape is not None and group["shows_average"]:
-            shown = int(entry[CHECKSUM])
-            if shown != NOT_SWAPPED and not checksum.matches({param: shown}):
-                raise ValueError(
-                    "The optimizer was saved between eval() and train(), so the average is in the "
-                    "model's checkpoint. Load that one into the model, and it holds the average."
-                )
+            shown.update({} if entry[CHECKSUM] == NOT_SWAPPED else {param: int(entry[CHECKSUM])})
         elif shape is not None and ema.exists(_stored.upgraded(group, {})[0]):
             averages[param] = entry[AVERAGE]
+    if len(checksum.matches(shown)) < len(shown):
+        raise ValueError(
+            "The optimizer was saved between eval() and train(), so the average is in the "
+            "model's checkpoint. Load that one into the model, and it holds the average."
+        )
     return averages
 
 

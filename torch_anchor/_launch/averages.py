@@ -64,10 +64,9 @@ class Averages:
         found: dict[Tensor, Tensor] = {}
         for optimizer in list(self._optimizers):
             found |= _averages_of(optimizer)
-        for param, (kept, packed) in list(self._left_behind.items()):
-            if param not in found and checksum.matches({param: packed}):
-                found[param] = kept
-        return found
+        left = {param: pair for param, pair in self._left_behind.items() if param not in found}
+        unchanged = checksum.matches({param: packed for param, (_, packed) in left.items()})
+        return found | {param: kept for param, (kept, _) in left.items() if param in unchanged}
 
 
 class Matcher:
