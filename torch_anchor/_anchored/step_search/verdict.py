@@ -3,6 +3,11 @@
 F is the residual: G, plus the normal of the constraints. A trial goes from the iterate z
 through a half point to z⁺, with the step τ, the extra stride η (the 2ρ of FEG), and the pull
 β = (τ + η)/(T + τ + η). The clock T is the sum of the strides since the last restart, or more.
+
+Each trial measures three things, so G's scale does not matter. The local 1/R sets τ. The local ρ
+sets η, which on a gradient-like game is a Barzilai–Borwein step, far longer than 1/R. The earned
+clock T⁺ raises T. In a monotone game ‖F⁺‖ ≤ 2‖z̄ − z*‖/T⁺ if T⁺ > 0. In a strongly monotone one
+it grows fast, so that the anchor lets go.
 """
 
 import math
