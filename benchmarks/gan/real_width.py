@@ -24,14 +24,14 @@ from torchvision.utils import make_grid, save_image
 
 from examples.trainer.loop import Batch, Gan
 from examples.trainer.model import NOISE_SIZE
-from torch_anchor._soap.rule import VERSION
+from torch_anchor._soap.rule import VERSIONS
 
 from . import data
 from .markdown import markdown
 from .scores import FrechetScore
 
 RESULTS = Path(__file__).with_name("results")
-OURS = "MinimaxSOAP"
+OURS, VERSION = "MinimaxSOAP", VERSIONS["named"]
 RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (3e-5, 1e-4, 3e-4, 1e-3)}}
 SIZE, SIZE_ON_A_GPU, WIDTH, BATCH = 32, 64, 64, 64
 MINUTES, SCORE_EVERY, SAMPLES = 60.0, 250, 2000

@@ -87,7 +87,7 @@ def test_runs_of_another_version_of_the_rule_do_not_count(monkeypatch):
         return study.Study(tasks.TASKS["mlp"], study.RESULTS, None).is_complete("MinimaxSOAP")
 
     assert is_complete()
-    later = methods.METHODS["MinimaxSOAP"]._replace(version=methods.VERSION + 1)
+    later = methods.METHODS["MinimaxSOAP"]._replace(version=methods.VERSIONS["named"] + 1)
     monkeypatch.setitem(methods.METHODS, "MinimaxSOAP", later)
     assert not is_complete()
 
@@ -217,13 +217,11 @@ def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
 
 
 def test_the_stored_runs_at_real_width_give_the_documented_table():
-    rule = json.loads((study.RESULTS / "real_width_minimaxsoap.json").read_text())["version"]
-    courses = real_width.stored(study.RESULTS, rule)
+    courses = real_width.stored(study.RESULTS)
     assert list(courses) == list(real_width.RUNS)
     assert all(course[-1]["seconds"] >= 60 * real_width.MINUTES for course in courses.values())
     page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     assert real_width.table(courses) in page
-    assert ("of the rule of version 1.2" in page) == (rule != real_width.VERSION)
 
 
 def test_the_run_at_real_width_is_stored_and_not_repeated(idx_folder, monkeypatch):

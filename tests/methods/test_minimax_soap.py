@@ -16,7 +16,7 @@ from torch_anchor import (
     adam_state_dict,
     problems,
 )
-from torch_anchor._soap.rule import VERSION
+from torch_anchor._soap.rule import VERSIONS
 
 SHAPES = {
     "linear": (12, 20),
@@ -107,21 +107,48 @@ def test_a_tensor_that_is_cut_into_slabs_takes_the_same_steps(shape, monkeypatch
 
 
 @pytest.mark.parametrize("lr", [1e-4, 3e-3, 0.05])
-def test_a_trained_network_steps_by_lr_or_up_to_its_headroom(lr):
+@pytest.mark.parametrize("options", [{"player": "generator"}, {"anchor": "bounded"}, {}])
+def test_a_trained_network_steps_by_lr_or_up_to_its_headroom(lr, options):
     given = [problem((6, 5), 80, seed) for seed in range(2)]
-    found, _ = stepped(given, lr=lr, player="generator")
-    role = ROLES["generator"] | {"headroom": 4 * 2**0.5}
+    found, _ = stepped(given, lr=lr, **options)
+    role = ROLES[options.get("player")] | options | {"headroom": 4 * 2**0.5}
     torch.testing.assert_close(found, [plain_soap.run(*e, lr, **role) for e in given], **CLOSE)
 
 
-def test_a_change_of_the_rule_needs_a_new_version():
-    """If this fails, raise VERSION, store the new figure, and run the benchmark again."""
-    given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (70,), (9, 10), (9,)]]
+UNNAMED = {
+    "a discriminator": ([(6, 5), (6,), (1, 6), (1,)], 0.05, "bounded"),
+    "a patch discriminator": ([(6, 3, 2, 2), (1, 6, 2, 2)], 0.05, "bounded"),
+    "a discriminator with a head for labels": ([(6, 5), (1, 6), (4, 6)], 0.05, "bounded"),
+    "a generator": ([(6, 5), (6,), (4, 6), (4,)], 0.1, "bounded"),
+    "a generator of grey images": ([(5, 6, 2, 2), (6, 1, 2, 2), (1,)], 0.1, "bounded"),
+    "a generator with a constant input": ([(1, 5, 2, 2), (6, 5), (4, 6)], 0.1, "bounded"),
+    "a game of two matrices": ([(6, 5), (4, 6)], 0.1, "moving"),
+    "a linear model": ([(1, 6), (1,)], 0.1, "moving"),
+}
+
+
+@pytest.mark.parametrize("shapes, first_step, anchor", UNNAMED.values(), ids=UNNAMED)
+def test_without_a_player_the_shapes_choose_the_role(shapes, first_step, anchor):
+    given = [problem(shape, 60, seed) for seed, shape in enumerate(shapes)]
+    given = [(first, [grad - 9 * first for grad in grads]) for first, grads in given]  # to grow
+    found, _ = stepped(given)
+    wanted = plain_soap.run(*given[0], first=first_step, anchor=anchor)
+    torch.testing.assert_close(found[0], wanted, **CLOSE)
+
+
+@pytest.mark.parametrize(
+    "kind, players, figures",
+    [("named", ["generator", "discriminator"], {4: 7377.222}), ("unnamed", [None], {5: 3185.753})],
+)
+def test_a_change_of_the_rule_needs_a_new_version(kind, players, figures):
+    """If this fails, raise the version, store the new figure, and run the benchmark again."""
+    given = [problem(shape, 120) for shape in [(70, 9, 3, 3), (70,), (9, 10), (9,), (1, 9)]]
     given = [(first, [grad - first for grad in grads]) for first, grads in given]  # so they grow
-    found = sum(w.abs().sum() for player in ROLES for w in stepped(given, player=player)[0])
-    tuned = [(first + first[:1], grads) for first, grads in given]
-    found += sum(w.abs().sum() for lr in (1.0, 1e-4) for w in stepped(tuned, lr=lr)[0])
-    assert found == pytest.approx({4: 4744.848}[VERSION], rel=1e-5)
+    tuned = [(first + first[:1], grads) for first, grads in given[:4]]
+    runs = [(given[:4], 1.0), (given, 1.0), (tuned, 1.0), (tuned, 1e-4)]
+    ends = [stepped(each, lr=lr, player=player)[0] for player in players for each, lr in runs]
+    found = sum(w.abs().sum().item() for weights in ends for w in weights)
+    assert found == pytest.approx(figures[VERSIONS[kind]], rel=1e-5)
 
 
 def test_a_discriminator_that_is_pushed_one_way_is_held_back():

@@ -86,7 +86,7 @@ def run(w, grads, lr=None, betas=(0.5, 0.95), weight_decay=0, optimism=None, **r
         if role["anchor"] == "first":
             share = 300 / (k + 3000)
             anchor, w = anchor + share * pull * (w - anchor), w + (1 - share) * pull * (anchor - w)
-        if role["anchor"] in ("moving", "both", "bounded"):
+        if role["anchor"] in ("moving", "both") or (role["anchor"] == "bounded" and not lr):
             w = w - 0.9 * move
             anchor = anchor + 0.1 * live * (w - anchor)
             w = w + 0.1 * live * (anchor - w)

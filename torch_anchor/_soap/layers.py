@@ -60,9 +60,16 @@ def mark_as_trained(entry: Entry) -> None:
     entry[SCALES].select(0, 3).fill_(-1)
 
 
-def is_network(params: Sequence[Tensor]) -> bool:
-    """Tell a network from the variables of a game. It has biases, kernels or a single output."""
-    return depth_of(params) > 1 and any(p.dim() != 2 or len(p) == 1 for p in params)
+def likely_role(params: Sequence[Tensor]) -> rule.Role:
+    """Return the role of a player that has no name, by the shapes of its parameters.
+
+    Unlike the variables of a game, a network has biases, kernels or a single output. That output
+    may be its last layer but one, since a conditional discriminator ends in a head for the labels.
+    """
+    matrices = list(filter(is_matrix, params))
+    if len(matrices) < 2 or all(param.dim() == 2 and len(param) > 1 for param in params):
+        return rule.GAME
+    return rule.ONE_OUTPUT if any(len(each) == 1 for each in matrices[-2:]) else rule.NETWORK
 
 
 def is_matrix(param: Tensor) -> bool:

@@ -82,16 +82,17 @@ class MinimaxSOAP(MinimaxOptimizer):
         relative_step: True takes every layer for fresh, and False for trained. If it is given, it
             also holds after a load. A number is True, and sets the first step over a layer's size.
             That is otherwise 0.14 for a generator of six layers and 0.1 for any other player, up
-            to 1.4 times as long with fewer layers, and down to half with more.
+            to 1.4 times as long with fewer layers, and down to half with more. A network with a
+            single output and no ``player`` has 0.05.
         rotate: False leaves out the eigenbasis, and with it the matrix products.
         optimism: The step follows m + optimism · (m − the last m), where m is the momentum. By
             default it follows the newest gradient.
         anchor: ``"first"`` pulls the weight matrices toward an anchor that begins at their first
             values and follows them slowly, so that a network cannot memorise its data. ``"moving"``
-            follows closely, and damps circling. ``"bounded"`` is that, and pulls a matrix back that
-            grows faster than by chance. Each takes one copy of the weights. ``"origin"`` pulls
-            toward zero, and ``"both"`` is that and ``"moving"``. A discriminator has ``"first"``,
-            a generator ``"none"``, and any other network ``"bounded"``.
+            follows closely, and damps circling. ``"bounded"`` is that in fresh layers, and pulls a
+            matrix back that grows faster than by chance. Each takes one copy of the weights.
+            ``"origin"`` pulls toward zero, and ``"both"`` is that and ``"moving"``. A discriminator
+            has ``"first"``, a generator ``"none"``, and any other network ``"bounded"``.
         constraint: `Box` or `NonNegative`, which clamps the weights after each step. Such a
             group is not rotated, since a rotated step that is clamped stops at a wrong point.
 
@@ -205,6 +206,8 @@ class MinimaxSOAP(MinimaxOptimizer):
         """Subtract ``length * direction`` from the weights, and pull them toward the anchor."""
         layer, pace = _layer(state), state["pace"]
         offset, kind = layer.anchor_offset, pace.anchor
+        if kind == "bounded" and not pace.is_fresh:  # It would not bear the stretched step.
+            offset = None
         if offset is None or kind == "first":
             rule.descend((weights, offset), direction, length)
         else:

@@ -13,7 +13,7 @@ from .._base import shards
 from .._base.options import Group
 from .._base.scalars import step_size_of
 from . import freshness, layers, rule, schedule
-from .rule import ANY_PLAYER, ROLES, Pace, Role
+from .rule import ROLES, Pace, Role
 
 
 class Start(NamedTuple):
@@ -23,9 +23,9 @@ class Start(NamedTuple):
     first_rms: Tensor
 
 
-def role_of(group: Group, depth: int = 6) -> Role:
+def role_of(group: Group, depth: int = 6, unnamed: Role = rule.NETWORK) -> Role:
     """Return the group's first step and anchor: its own, or else its player's."""
-    first_step, anchor = ROLES.get(str(group.get("player")), ANY_PLAYER)
+    first_step, anchor = ROLES.get(str(group.get("player")), unnamed)
     own = group["relative_step"]
     first_step = first_step * rule.depth_factor(depth) if own in (None, False, True) else own
     return Role(first_step, group["anchor"] or anchor)
@@ -61,10 +61,10 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
     """Return what a group's options mean in step k, for its fresh or its trained layers."""
     if "shape" not in player.memo:
         params = player.all_params
-        player.memo["shape"] = layers.depth_of(params), layers.is_network(params)
-    depth, is_network = player.memo["shape"]
+        player.memo["shape"] = layers.depth_of(params), layers.likely_role(params)
+    depth, unnamed = player.memo["shape"]
     has_lr = schedule.has_lr(player.groups) or not chosen(group, True)
-    first_step, anchor = role_of(group, depth)
+    first_step, anchor = role_of(group, depth, unnamed)
     in_adams_units = has_lr and not is_fresh
     full = schedule.full_lr(group, () if in_adams_units else player.groups, is_fresh, k)
     (beta1, beta2), lr = map(float, group["betas"]), step_size_of(group)
@@ -72,8 +72,7 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
     return Pace(
         is_fresh=is_fresh,
         first_step=first_step,
-        # A bound would keep the variables of a game from their solution.
-        anchor="moving" if anchor == "bounded" and not (is_network or group["anchor"]) else anchor,
+        anchor=anchor,
         betas=(beta1, rule.BETAS[1] if is_fresh and group["optimism"] is None else beta2),
         optimism=group["optimism"],
         scale=1 if group.get("step_scale") is None else group["step_scale"],

@@ -17,8 +17,8 @@ from torch import Tensor
 from .._base.scalars import larger
 from .qr import q_factor
 
-VERSION = 4
-"""Rises with each change of the default steps. The benchmark stores it with its runs."""
+VERSIONS = {"named": 4, "unnamed": 5}
+"""Each rises with a change of such a player's default steps. The benchmark stores it with a run."""
 
 PERIOD = 7  # steps between two slow pulls, or measures of a layer. It is prime to a loop's cycles.
 SAMPLES, REFRESHES = 12, 2  # of the covariances and of the bases, in each unit of `is_due`'s clock
@@ -50,7 +50,9 @@ class Role(NamedTuple):
 
 
 ROLES = {"generator": Role(0.14, "none"), "discriminator": Role(0.1, "first")}
-ANY_PLAYER = Role(0.1, "bounded")
+# Without a name, a network with a single output is likely a discriminator, which a short step keeps
+# from running away. If it is none, it is only slower. A bound would keep a game from its solution.
+ONE_OUTPUT, NETWORK, GAME = Role(0.05, "bounded"), Role(0.1, "bounded"), Role(0.1, "moving")
 
 
 class Pace(NamedTuple):
