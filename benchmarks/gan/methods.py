@@ -15,7 +15,7 @@ from timm.optim import muon as timm_muon
 from torch.optim import Optimizer
 
 from torch_anchor import AnchoredAdam, AnchoredExtraAdam, MinimaxAdam, MinimaxSOAP
-from torch_anchor._soap.layers import depth_of, likely_role
+from torch_anchor._soap.layers import architecture_of
 from torch_anchor._soap.pace import role_of
 from torch_anchor._soap.rule import VERSIONS
 
@@ -109,8 +109,7 @@ def swapped(kind: type[MinimaxSOAP], is_named: bool = True, **keywords: Any) -> 
         optimizer = kind(own, player=groups[0]["role"] if is_named else None, **keywords)
         # The runs of a stack are one player, and each must have the step of its own depth.
         for group in optimizer.param_groups if groups[1:] else ():
-            shape = depth_of(group["params"]), likely_role(group["params"])
-            group["relative_step"] = role_of(group, *shape).first_step
+            group["relative_step"] = role_of(group, architecture_of(group["params"])).first_step
         return optimizer
 
     return Method(make, averages=True, version=VERSIONS["named" if is_named else "unnamed"])

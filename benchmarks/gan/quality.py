@@ -15,11 +15,11 @@ from pathlib import Path
 
 import torch
 
-from . import figures, tables
+from . import RESULTS, figures, tables
 from .data import SPEECH, Sources
 from .methods import METHODS
 from .published.tasks import PUBLISHED
-from .study import RESULTS, Study
+from .study import Study
 from .tasks import TASKS
 
 ALL = PUBLISHED | TASKS

@@ -26,11 +26,10 @@ from examples.trainer.loop import Batch, Gan
 from examples.trainer.model import NOISE_SIZE
 from torch_anchor._soap.rule import VERSIONS
 
-from . import data
+from . import RESULTS, data
 from .markdown import markdown
 from .scores import FrechetScore
 
-RESULTS = Path(__file__).with_name("results")
 OURS, VERSION = "MinimaxSOAP", VERSIONS["named"]
 RUNS = {OURS: None, **{f"Adam at {lr:g}": lr for lr in (3e-5, 1e-4, 3e-4, 1e-3)}}
 SIZE, SIZE_ON_A_GPU, WIDTH, BATCH = 32, 64, 64, 64

@@ -29,8 +29,6 @@ FINALISTS, FINAL_SEEDS = 2, (0, 1)
 
 Runs = list[tuple[Setting, int]]
 
-RESULTS = Path(__file__).with_name("results")
-
 
 class Study:
     """Every run of one task, kept in `folder` in a file with a line of JSON for each."""

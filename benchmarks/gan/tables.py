@@ -87,8 +87,9 @@ def _without_a_player(studies: Sequence[Study], is_short: bool) -> str:
     pairs = {name: (stock(NO_PLAYER), other) for name, (_, other) in AGAINST_ADAM.items()}
     scratch = [study for study in studies if not study.task.pretrained]
     means = {"from scratch": scratch, "pretrained": [s for s in studies if s.task.pretrained]}
-    behind = [s for s in studies if max(ratios(s, (stock(NO_PLAYER), stock())) or [0]) > 1]
-    return _ratios(behind if is_short else studies, pairs, means)
+    if is_short:
+        studies = [s for s in studies if max(ratios(s, (stock(NO_PLAYER), stock())) or [0]) > 1]
+    return _ratios(studies, pairs, means)
 
 
 def _peers(studies: Sequence[Study]) -> str:

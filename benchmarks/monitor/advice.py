@@ -19,10 +19,11 @@ from torch_anchor._monitor.diagnosis import Evidence, diagnose
 from torch_anchor._monitor.sample_verdicts import collapse
 from torch_anchor._monitor.samples import measure
 
+from ..gan import RESULTS
 from ..gan.data import Sources
 from ..gan.markdown import markdown
 from ..gan.methods import METHODS, MINIMAX_SOAP
-from ..gan.study import RESULTS, Study
+from ..gan.study import Study
 from ..gan.tasks import TASKS
 from ..gan.training import train
 from . import tasks
@@ -43,8 +44,10 @@ WORDS = {
 def followed(name: str, seen: Evidence) -> tuple[str, Kind] | None:
     """Return the run that the advice asks for, if there is any."""
     finding, kind = diagnose(seen), KINDS[name]
-    if finding.remedy in (None, Remedy.SWITCH):
-        return finding.remedy and (MINIMAX_SOAP, KINDS[MINIMAX_SOAP])
+    if finding.remedy is None:
+        return None
+    if finding.remedy is Remedy.SWITCH:
+        return MINIMAX_SOAP, KINDS[MINIMAX_SOAP]
     power = 1 if finding.remedy is Remedy.LENGTHEN else -1
     generator, discriminator = (
         factor * player.advice.factor ** (power * (finding.alone in (None, player.name)))

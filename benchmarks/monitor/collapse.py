@@ -21,10 +21,10 @@ from torch import Tensor
 from torch_anchor._monitor.sample_verdicts import collapse, is_broad
 from torch_anchor._monitor.samples import Quality, measure
 
-from ..gan import data
+from ..gan import RESULTS, data
 from ..gan.data import Sources
 from ..gan.methods import METHODS
-from ..gan.study import RESULTS, Study
+from ..gan.study import Study
 from ..gan.tasks import TASKS, Setting
 from ..gan.training import train
 

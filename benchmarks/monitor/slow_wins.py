@@ -15,11 +15,11 @@ import torch
 
 from torch_anchor._monitor.diagnosis import diagnose
 
-from ..gan import arenas, data
+from ..gan import RESULTS, arenas, data
 from ..gan.data import Sources
 from ..gan.methods import MINIMAX_SOAP
 from ..gan.recipes import noise
-from ..gan.study import RESULTS, Study
+from ..gan.study import Study
 from ..gan.tasks import TASKS
 from .tasks import Kind, Runs, store, stored, watch
 

@@ -27,9 +27,10 @@ from torch_anchor._monitor.diagnosis import Evidence, Player, diagnose
 from torch_anchor._monitor.losses import LossTrend
 from torch_anchor._monitor.signs import History, Signs
 
+from ..gan import RESULTS
 from ..gan.data import Sources
 from ..gan.methods import METHODS, MINIMAX_SOAP, Method
-from ..gan.study import RESULTS, Study
+from ..gan.study import Study
 from ..gan.tasks import TASKS, Setting
 from ..gan.training import train
 

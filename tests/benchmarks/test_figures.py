@@ -5,7 +5,7 @@ from statistics import geometric_mean
 
 import pytest
 
-from benchmarks.gan import quality, study, tables
+from benchmarks.gan import RESULTS, quality, study, tables
 from support import ROOT
 
 README = " ".join((ROOT / "README.md").read_text("utf-8").split())
@@ -27,7 +27,7 @@ def rows(text):
 
 @pytest.fixture(scope="module")
 def studies():
-    return [study.Study(task, study.RESULTS, None) for task in quality.ALL.values()]
+    return [study.Study(task, RESULTS, None) for task in quality.ALL.values()]
 
 
 def test_the_gan_table(studies):

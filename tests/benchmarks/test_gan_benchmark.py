@@ -13,6 +13,7 @@ import pytest
 import torch
 
 from benchmarks.gan import (
+    RESULTS,
     arenas,
     data,
     games,
@@ -75,8 +76,8 @@ def test_every_task_trains_and_is_scored(name, sources, monkeypatch):
 
 
 def test_the_stored_runs_give_the_documented_tables():
-    studies = [study.Study(task, study.RESULTS, None) for task in quality.ALL.values()]
-    page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
+    studies = [study.Study(task, RESULTS, None) for task in quality.ALL.values()]
+    page = (RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     for title, table in tables.published(studies).items():
         assert table.count("\n") > 2 and table in page, title
     assert all(each.is_complete(method) for each in studies for method in each.methods)
@@ -84,7 +85,7 @@ def test_the_stored_runs_give_the_documented_tables():
 
 def test_runs_of_another_version_of_the_rule_do_not_count(monkeypatch):
     def is_complete():
-        return study.Study(tasks.TASKS["mlp"], study.RESULTS, None).is_complete("MinimaxSOAP")
+        return study.Study(tasks.TASKS["mlp"], RESULTS, None).is_complete("MinimaxSOAP")
 
     assert is_complete()
     later = methods.METHODS["MinimaxSOAP"]._replace(version=methods.VERSIONS["named"] + 1)
@@ -217,10 +218,10 @@ def test_settings_are_chosen_on_the_tuning_seeds_alone(tmp_path):
 
 
 def test_the_stored_runs_at_real_width_give_the_documented_table():
-    courses = real_width.stored(study.RESULTS)
+    courses = real_width.stored(RESULTS)
     assert list(courses) == list(real_width.RUNS)
     assert all(course[-1]["seconds"] >= 60 * real_width.MINUTES for course in courses.values())
-    page = (study.RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
+    page = (RESULTS.parents[2] / "docs/results/gans.md").read_text("utf-8")
     assert real_width.table(courses) in page
 
 

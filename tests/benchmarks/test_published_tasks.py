@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from benchmarks.gan import data, methods, scores, study, training
+from benchmarks.gan import RESULTS, data, methods, scores, study, training
 from benchmarks.gan.published import loading, pictures, speech, vqgan
 from benchmarks.gan.published.tasks import PUBLISHED
 
@@ -100,7 +100,7 @@ def test_half_of_the_tasks_are_held_out():
 
 @pytest.mark.parametrize("name", PACKAGES)
 def test_the_stored_runs_have_ten_points_and_their_seconds(name):
-    for run in study.Study(PUBLISHED[name], study.RESULTS, None).runs.values():
+    for run in study.Study(PUBLISHED[name], RESULTS, None).runs.values():
         assert "cost" in run or len(run["seconds"]) == len(run["average"]["course"]) == 10
 
 

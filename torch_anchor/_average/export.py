@@ -94,7 +94,8 @@ def _saved(model: nn.Module, saved: Any, given: Iterable[Tensor] | None) -> dict
     shown = {}
     for (_, group), entry, param, shape in zip(keys, entries, params, shapes, strict=True):
         if shape is not None and group["shows_average"]:
-            shown.update({} if entry[CHECKSUM] == NOT_SWAPPED else {param: int(entry[CHECKSUM])})
+            if entry[CHECKSUM] != NOT_SWAPPED:
+                shown[param] = int(entry[CHECKSUM])
         elif shape is not None and ema.exists(_stored.upgraded(group, {})[0]):
             averages[param] = entry[AVERAGE]
     if len(checksum.matches(shown)) < len(shown):

@@ -1,12 +1,11 @@
 """A layer's state, and what its shape and its first weights say of it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from .._base import shards
 from .._base.buffers import Buffer
@@ -34,6 +33,13 @@ class Held(NamedTuple):
     axes: Axes | None
 
 
+class Architecture(NamedTuple):
+    """A player's number of layers, and the role that it gets if it has no name."""
+
+    depth: int
+    likely_role: rule.Role
+
+
 def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
     """Declare the scales, and a covariance and a basis for each axis that is rotated."""
     dtype, declared = precision_of(param), dict.fromkeys(COVARIANCES + BASES)
@@ -42,11 +48,6 @@ def declare(param: Tensor, axes: Axes | None) -> dict[str, Buffer | None]:
             matrix = Buffer((axes.padded[axis] // width, width, width), dtype)
             declared |= {COVARIANCES[axis]: matrix, BASES[axis]: matrix}
     return {SCALES: Buffer((5,), dtype), **declared}
-
-
-def depth_of(params: Iterable[Tensor]) -> int:
-    """Count the layers among some parameters. A lazy one has no shape yet, and does not count."""
-    return sum(not is_lazy(param) and is_matrix(param) for param in params)
 
 
 def was_fresh(entry: Entry) -> bool | None:
@@ -60,16 +61,17 @@ def mark_as_trained(entry: Entry) -> None:
     entry[SCALES].select(0, 3).fill_(-1)
 
 
-def likely_role(params: Sequence[Tensor]) -> rule.Role:
-    """Return the role of a player that has no name, by the shapes of its parameters.
+def architecture_of(params: Sequence[Tensor]) -> Architecture:
+    """Return what the shapes of a player's parameters say of it.
 
     Unlike the variables of a game, a network has biases, kernels or a single output. That output
     may be its last layer but one, since a conditional discriminator ends in a head for the labels.
     """
     matrices = list(filter(is_matrix, params))
     if len(matrices) < 2 or all(param.dim() == 2 and len(param) > 1 for param in params):
-        return rule.GAME
-    return rule.ONE_OUTPUT if any(len(each) == 1 for each in matrices[-2:]) else rule.NETWORK
+        return Architecture(len(matrices), rule.GAME)
+    has_one_output = any(len(each) == 1 for each in matrices[-2:])
+    return Architecture(len(matrices), rule.ONE_OUTPUT if has_one_output else rule.NETWORK)
 
 
 def is_matrix(param: Tensor) -> bool:

@@ -25,7 +25,7 @@ from ..constraints import Box, NonNegative
 from . import batches, blocks, flat, layers, rule, schedule, skips
 from .batches import Batch, Step
 from .layers import Held
-from .pace import chosen, judged, pace_of, role_of
+from .pace import chosen, judged, keeps_anchor, pace_of
 from .parts import Names
 from .rule import ROLES, Layer
 
@@ -206,12 +206,10 @@ class MinimaxSOAP(MinimaxOptimizer):
         """Subtract ``length * direction`` from the weights, and pull them toward the anchor."""
         layer, pace = _layer(state), state["pace"]
         offset, kind = layer.anchor_offset, pace.anchor
-        if kind == "bounded" and not pace.is_fresh:  # It would not bear the stretched step.
-            offset = None
-        if offset is None or kind == "first":
-            rule.descend((weights, offset), direction, length)
-        else:
+        if pace.damps and offset is not None:
             rule.damp(weights, offset, direction, length, layer.live)
+        else:
+            rule.descend((weights, offset if kind == "first" else None), direction, length)
         if layer.growth is not None and layer.stride is not None and kind not in ("moving", "none"):
             rate = rule.slow_pull(layer, layer.growth, layer.stride, pace)
             if offset is not None and kind == "first":
@@ -368,8 +366,7 @@ class MinimaxSOAP(MinimaxOptimizer):
 
     def _state_outline(self, group: Group) -> Any:
         has_momentum = rule.gradients_share(float(group["betas"][0]), group["optimism"]) != 1
-        has_offset = role_of(group).anchor not in ("origin", "none")
-        return super()._state_outline(group), has_momentum, has_offset
+        return super()._state_outline(group), has_momentum, keeps_anchor(group)
 
     # Groups and checkpoints.
 

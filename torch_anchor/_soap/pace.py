@@ -23,12 +23,21 @@ class Start(NamedTuple):
     first_rms: Tensor
 
 
-def role_of(group: Group, depth: int = 6, unnamed: Role = rule.NETWORK) -> Role:
+def role_of(group: Group, architecture: layers.Architecture) -> Role:
     """Return the group's first step and anchor: its own, or else its player's."""
-    first_step, anchor = ROLES.get(str(group.get("player")), unnamed)
+    depth, likely_role = architecture
+    first_step, anchor = ROLES.get(str(group.get("player")), likely_role)
     own = group["relative_step"]
     first_step = first_step * rule.depth_factor(depth) if own in (None, False, True) else own
     return Role(first_step, group["anchor"] or anchor)
+
+
+def keeps_anchor(group: Group) -> bool:
+    """Tell whether a group's state has an anchor. Every likely role has one.
+
+    It must not depend on the weights, since a distributed checkpoint loads into a new state's keys.
+    """
+    return role_of(group, layers.architecture_of([])).anchor not in ("origin", "none")
 
 
 def chosen(group: Group, was_fresh: bool) -> bool:
@@ -59,12 +68,11 @@ def judged(player: Player, moving: list[Tensor]) -> Mapping[Tensor, Start]:
 
 def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any) -> Pace:
     """Return what a group's options mean in step k, for its fresh or its trained layers."""
-    if "shape" not in player.memo:
-        params = player.all_params
-        player.memo["shape"] = layers.depth_of(params), layers.likely_role(params)
-    depth, unnamed = player.memo["shape"]
+    if "architecture" not in player.memo:
+        player.memo["architecture"] = layers.architecture_of(player.all_params)
+    depth, _ = architecture = player.memo["architecture"]
     has_lr = schedule.has_lr(player.groups) or not chosen(group, True)
-    first_step, anchor = role_of(group, depth, unnamed)
+    first_step, anchor = role_of(group, architecture)
     in_adams_units = has_lr and not is_fresh
     full = schedule.full_lr(group, () if in_adams_units else player.groups, is_fresh, k)
     (beta1, beta2), lr = map(float, group["betas"]), step_size_of(group)
@@ -73,6 +81,7 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
         is_fresh=is_fresh,
         first_step=first_step,
         anchor=anchor,
+        damps=rule.damps(anchor, is_fresh),
         betas=(beta1, rule.BETAS[1] if is_fresh and group["optimism"] is None else beta2),
         optimism=group["optimism"],
         scale=1 if group.get("step_scale") is None else group["step_scale"],
