@@ -13,7 +13,7 @@ from torch_anchor._launch import command
 
 SURROUNDINGS = """
 import sys
-print(__name__, __file__, __spec__ and __spec__.name, sys.argv, sys.path, sys.flags.optimize)
+print(__name__, __file__, __spec__ and __spec__.name, sys.argv, sys.path, sys.flags)
 print("torch" in sys.modules, getattr(sys.modules.get("sitecustomize"), "MARK", None), input())
 sys.exit(7)
 """
@@ -55,8 +55,8 @@ def python(tmp_path):
 def test_the_script_sees_what_plain_python_gives_it(python, target):
     arguments = [*target, "--monitor", "-m", "--", "a b", "-h"]
     files = {"my code__train": SURROUNDINGS, "codes__train": SURROUNDINGS}
-    plain = python("-O", *arguments, site__sitecustomize="MARK = 'mine'", **files)
-    launched = python("-Om", "torch_anchor", *arguments)
+    plain = python("-b", *arguments, site__sitecustomize="MARK = 'mine'", **files)
+    launched = python("-bm", "torch_anchor", *arguments)
     assert (launched.stdout, launched.returncode) == (plain.stdout, 7)
     assert launched.stdout.endswith("False mine typed\n")
     assert launched.stderr.endswith("Replaced nothing: no process built a torch optimizer.\n")

@@ -84,9 +84,8 @@ def test_the_minimax_runs_do_average(results):
     assert not torch.equal(run["eval"][0], run["train"][0])
 
 
-@every_variant
 @every_stack
-@pytest.mark.parametrize("zero_sum", [True, False])
+@pytest.mark.parametrize("name, zero_sum", ranks.GAMES)
 def test_the_joint_step_matches_one_process(results, name, stack, zero_sum):
     first, second = (result[name, stack, zero_sum] for result in results)
     assert_same(first, second)

@@ -30,6 +30,9 @@ from torch_anchor._soap.qr import q_factor
 from torch_anchor._soap.rule import SAMPLES, is_due
 
 STEPS, SAVED_AT = 31, 7
+# An optimizer sees only gradients, so a few are enough to try a game with one loss.
+GAMES = [(name, False) for name in EVERYTHING]
+GAMES += [(name, True) for name in ("EAG", "FEG-untuned", "MinimaxSOAP")]
 DEVICE = "cuda" if torch.cuda.device_count() >= 2 else "cpu"
 
 
@@ -216,7 +219,7 @@ def main(rank, folder):
     for name, make in EVERYTHING.items():
         for stack in ("ddp", "fsdp", "zero"):
             results[name, stack] = loop(make, stack, folder / f"{name}-{stack}")
-            for zero_sum in (True, False):
+            for zero_sum in (zero_sum for each, zero_sum in GAMES if each == name):
                 results[name, stack, zero_sum] = joint(make, stack, zero_sum)
     for stack in ("ddp", "fsdp"):
         results["another factorisation", stack] = with_another_factorisation(stack)
