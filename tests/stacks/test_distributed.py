@@ -5,8 +5,13 @@ import sys
 
 import pytest
 import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.tensor import DTensor, Shard
+from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from support import EVERYTHING, ROOT, assert_same, ranks
+from torch_anchor import MinimaxSOAP
 
 pytestmark = [pytest.mark.xdist_group("ranks"), pytest.mark.filterwarnings("ignore:torch.distrib")]
 every_variant = pytest.mark.parametrize("name", EVERYTHING)
@@ -69,6 +74,24 @@ def test_the_variance_is_sharded_and_no_gradient_is_gathered(results):
     assert sent == {"c10d.allreduce_", "c10d.alltoall_base_"}
     assert results[0]["whole blocks"][2] == {"c10d.allreduce_"}  # of each layer's norm
     assert any("all_gather" in name for name in results[0]["by columns"][2])
+
+
+def test_cpu_offload_takes_the_steps_of_one_process(results):
+    for result in results:
+        torch.testing.assert_close(result["offloaded"], ranks.offloaded(), **CLOSE)
+
+
+def test_a_group_without_a_backend_for_the_mesh_is_explained():
+    dist.init_process_group("cuda:fake", store=FakeStore(), rank=0, world_size=2)
+    try:
+        mesh = DeviceMesh.from_group(dist.group.WORLD, "cpu")
+        param = torch.nn.Parameter(DTensor.from_local(torch.ones(4, 4), mesh, [Shard(0)]))
+        param.grad = torch.ones_like(param)
+        with pytest.raises(RuntimeError, match="cuda:nccl,cpu:gloo"):
+            MinimaxSOAP([param], relative_step=True).step()
+        assert param.to_local().eq(1).all()
+    finally:
+        dist.destroy_process_group()
 
 
 def test_ranks_that_part_ways_do_not_wait_for_each_other(results):

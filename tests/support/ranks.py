@@ -12,7 +12,7 @@ from torch import nn
 from torch.distributed.algorithms.join import Join
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import CPUOffloadPolicy, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import Shard, distribute_tensor
 from torch.distributed.tensor.debug import CommDebugMode
@@ -166,6 +166,21 @@ def with_another_factorisation(stack):
     return whole(model)
 
 
+def offloaded():
+    """Only with two GPUs do the shards lie on another device than the mesh."""
+    model = network(torch.float64).to(DEVICE)
+    if dist.is_initialized():
+        policy = CPUOffloadPolicy(pin_memory=False)
+        fully_shard(model, mesh=init_device_mesh(DEVICE, (2,)), offload_policy=policy)
+    optimizer = EVERYTHING["MinimaxSOAP"](model.parameters())
+    for index in range(STEPS):
+        optimizer.zero_grad()
+        loss_on(model, share(batch(index // 12))).backward()
+        optimizer.step()
+    optimizer.eval()
+    return whole(model)
+
+
 # On two ranks: whole blocks, a block that is cut, padding, a rank without a row, and a thin table.
 SHAPES = [(128, 128), (256, 8, 3, 3), (64, 70, 2), (131, 20), (1, 80, 3), (301, 4), (9,)]
 
@@ -225,6 +240,7 @@ def main(rank, folder):
         results["another factorisation", stack] = with_another_factorisation(stack)
     results["by rows"], results["by columns"] = layers_alone(Shard(0)), layers_alone(Shard(1))
     results["whole blocks"] = layers_alone(Shard(0), SHAPES[:2])
+    results["offloaded"] = offloaded()
     results["parting"] = ranks_that_part_ways(rank) if DEVICE == "cpu" else []
     Monitor(torch.optim.SGD(nn.Linear(1, 1).parameters()), folder / f"log{rank}").close()
     torch.save(results, folder / f"rank{rank}.pt")
