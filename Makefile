@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.10
 OLDEST_VENV ?= .venv-oldest
 
-.PHONY: demo docs test check-results test-oldest gpu-report paper worst-cases
+.PHONY: demo docs test lint pytest check-results test-oldest gpu-report paper worst-cases
 
 # Its networks are tiny. On a busy machine, several threads would spend their time waiting.
 demo: $(VENV)/.examples
@@ -19,11 +19,15 @@ worst-cases: $(VENV)/.examples $(VENV)/.worst-case
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build
 
-test: $(VENV)/.dev
+test: lint pytest
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mypy --explicit-package-bases benchmarks
+
+pytest: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 # The benchmarks run, their stored runs give the published figures, and we work with their peers.

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -6,6 +7,7 @@ import torch
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
+gc.set_threshold(100_000)  # By default a tenth of the time goes into searching torch's objects.
 torch.set_num_threads(1)  # the tensors are tiny, and the tests run side by side
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 

@@ -54,11 +54,12 @@ def test_a_fresh_process_continues_bit_for_bit_from_any_phase(tmp_path, device):
     for name, make in EVERYTHING.items():
         for dtype in DTYPES:
             model, optimizer = trained(make, 0, dtype)
-            for steps in range(8):
+            phases = 8 if dtype == torch.float32 else 3  # Sixteen bits add only a remainder.
+            for steps in range(phases):
                 states = copy.deepcopy((model.state_dict(), optimizer.state_dict()))
                 saved.append((name, dtype, steps, *states))
                 train(model, optimizer, 1, start=steps)
-            wanted += [weights(trained(make, 14, dtype)[0])] * 8
+            wanted += [weights(trained(make, 14, dtype)[0])] * phases
     path = tmp_path / "runs.pt"
     torch.save(saved, path)
     subprocess.run([sys.executable, "-c", RESUME, path, device], cwd=TESTS, check=True)

@@ -1,5 +1,6 @@
 """Two processes on loopback against one process on the joined batch."""
 
+import functools
 import subprocess
 import sys
 
@@ -17,6 +18,11 @@ pytestmark = [pytest.mark.xdist_group("ranks"), pytest.mark.filterwarnings("igno
 every_variant = pytest.mark.parametrize("name", EVERYTHING)
 every_stack = pytest.mark.parametrize("stack", ["ddp", "fsdp", "zero"])
 CLOSE = {"rtol": 1e-8, "atol": 1e-10}
+
+
+@functools.cache
+def in_one_process(run, name, argument):
+    return run(EVERYTHING[name], None, argument)
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +51,7 @@ def results(folder):
 @every_stack
 def test_a_loop_matches_one_process(results, name, stack):
     (first, log), (second, silent) = (result[name, stack] for result in results)
-    wanted, wanted_log = ranks.loop(EVERYTHING[name], None, None)
+    wanted, wanted_log = in_one_process(ranks.loop, name, None)
     assert_same(first, second)
     torch.testing.assert_close(first, wanted, **CLOSE)
     assert not silent and "operator/norm_squared at 0" in log
@@ -112,7 +118,7 @@ def test_the_minimax_runs_do_average(results):
 def test_the_joint_step_matches_one_process(results, name, stack, zero_sum):
     first, second = (result[name, stack, zero_sum] for result in results)
     assert_same(first, second)
-    torch.testing.assert_close(first, ranks.joint(EVERYTHING[name], None, zero_sum), **CLOSE)
+    torch.testing.assert_close(first, in_one_process(ranks.joint, name, zero_sum), **CLOSE)
     assert first["refused"] == 1
 
 

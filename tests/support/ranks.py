@@ -1,5 +1,6 @@
 """The jobs of test_distributed.py. Each runs on two ranks, and alone on the joined batch."""
 
+import gc
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -225,6 +226,7 @@ def ranks_that_part_ways(rank):
 
 
 def main(rank, folder):
+    gc.freeze()
     torch.set_num_threads(1)
     if DEVICE == "cuda":
         torch.cuda.set_device(rank)
