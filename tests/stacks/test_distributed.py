@@ -83,8 +83,9 @@ def test_the_variance_is_sharded_and_no_gradient_is_gathered(results):
 
 
 def test_cpu_offload_takes_the_steps_of_one_process(results):
+    wanted = ranks.offloaded()
     for result in results:
-        torch.testing.assert_close(result["offloaded"], ranks.offloaded(), **CLOSE)
+        torch.testing.assert_close(result["offloaded"], wanted, **CLOSE)
 
 
 def test_a_group_without_a_backend_for_the_mesh_is_explained():

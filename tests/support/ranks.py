@@ -42,6 +42,13 @@ def share(inputs):
     return inputs.chunk(2)[dist.get_rank()] if dist.is_initialized() else inputs
 
 
+def train_on_shares(model, optimizer, indices):
+    for index in indices:
+        optimizer.zero_grad()
+        loss_on(model, share(batch(index // 12))).backward()
+        optimizer.step()
+
+
 def wrap(model, stack):
     model.to(DEVICE)
     if stack != "fsdp":
@@ -99,9 +106,7 @@ def loop(make, stack, folder, resume=False):
             Monitor(optimizer, log, every=3, name="reloaded")
         if index == STEPS - 6 and is_anchored:
             inner.restart()
-        optimizer.zero_grad()
-        loss_on(model, share(batch(index // 12))).backward()
-        optimizer.step()
+        train_on_shares(model, optimizer, [index])
     if not is_anchored:
         return averaged(model, inner, stack), dict(log)
     result = {"restarts": inner.param_groups[1]["restarts"]}
@@ -160,10 +165,7 @@ def with_another_factorisation(stack):
         model = wrap(network(torch.float64), stack)
         optimizer = EVERYTHING["MinimaxSOAP"](model.parameters())
         optimizer.process_group = getattr(model, "process_group", None)
-        for index in range(STEPS):
-            optimizer.zero_grad()
-            loss_on(model, share(batch(index // 12))).backward()
-            optimizer.step()
+        train_on_shares(model, optimizer, range(STEPS))
     return whole(model)
 
 
@@ -174,10 +176,7 @@ def offloaded():
         policy = CPUOffloadPolicy(pin_memory=False)
         fully_shard(model, mesh=init_device_mesh(DEVICE, (2,)), offload_policy=policy)
     optimizer = EVERYTHING["MinimaxSOAP"](model.parameters())
-    for index in range(STEPS):
-        optimizer.zero_grad()
-        loss_on(model, share(batch(index // 12))).backward()
-        optimizer.step()
+    train_on_shares(model, optimizer, range(STEPS))
     optimizer.eval()
     return whole(model)
 
@@ -233,11 +232,11 @@ def main(rank, folder):
     backend = "cpu:gloo,cuda:nccl" if DEVICE == "cuda" else "gloo"
     dist.init_process_group(backend, (folder / "store").as_uri(), rank=rank, world_size=2)
     results = {}
-    for name, make in EVERYTHING.items():
-        for stack in ("ddp", "fsdp", "zero"):
+    for stack in ("ddp", "fsdp", "zero"):
+        for name, make in EVERYTHING.items():
             results[name, stack] = loop(make, stack, folder / f"{name}-{stack}")
-            for zero_sum in (zero_sum for each, zero_sum in GAMES if each == name):
-                results[name, stack, zero_sum] = joint(make, stack, zero_sum)
+        for name, zero_sum in GAMES:
+            results[name, stack, zero_sum] = joint(EVERYTHING[name], stack, zero_sum)
     for stack in ("ddp", "fsdp"):
         results["another factorisation", stack] = with_another_factorisation(stack)
     results["by rows"], results["by columns"] = layers_alone(Shard(0)), layers_alone(Shard(1))

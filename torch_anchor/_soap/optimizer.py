@@ -206,7 +206,7 @@ class MinimaxSOAP(MinimaxOptimizer):
         """Subtract ``length * direction`` from the weights, and pull them toward the anchor."""
         layer, pace = _layer(state), state["pace"]
         offset, kind = layer.anchor_offset, pace.anchor
-        if pace.damps and offset is not None:
+        if rule.damps(pace) and offset is not None:
             rule.damp(weights, offset, direction, length, layer.live)
         else:
             rule.descend((weights, offset if kind == "first" else None), direction, length)

@@ -81,7 +81,6 @@ def pace_of(player: Player, group: Group, is_fresh: bool, rotates: bool, k: Any)
         is_fresh=is_fresh,
         first_step=first_step,
         anchor=anchor,
-        damps=rule.damps(anchor, is_fresh),
         betas=(beta1, rule.BETAS[1] if is_fresh and group["optimism"] is None else beta2),
         optimism=group["optimism"],
         scale=1 if group.get("step_scale") is None else group["step_scale"],

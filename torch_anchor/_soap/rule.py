@@ -61,7 +61,6 @@ class Pace(NamedTuple):
     is_fresh: bool
     first_step: float  # of a fresh layer, over its size
     anchor: str
-    damps: bool  # by an anchor that follows closely
     betas: tuple[float, float]
     optimism: float | None  # None cancels the momentum.
     scale: float  # the user's factor on the step
@@ -184,9 +183,9 @@ def pull_to_first(weights: Tensor, offset: Tensor, rate: Tensor, k: Tensor) -> N
     offset.sub_(closed)
 
 
-def damps(anchor: str, is_fresh: bool) -> bool:
+def damps(pace: Pace) -> bool:
     """Tell whether a step is `damp`. Unasked, a trained layer is spared its stretched step."""
-    return anchor in ("moving", "both") or (anchor == "bounded" and is_fresh)
+    return pace.anchor in ("moving", "both") or (pace.anchor == "bounded" and pace.is_fresh)
 
 
 def damp(weights: Tensor, offset: Tensor, direction: Tensor, length: Tensor, live: Tensor) -> None:
